@@ -1,0 +1,212 @@
+"""The interface of a backend, with the control flow that all eager libraries share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .kernels import Kernels
+
+Array = Any
+DType = np.dtype[Any]
+T = TypeVar("T")
+
+# Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
+_UNCHECKED_BYTES = 1 << 26
+
+
+class Machine(NamedTuple):
+    """Rough speeds for the cost model. Only their ratios matter."""
+
+    flops: float  # per second, in a large matrix product
+    bandwidth: float  # bytes per second, in a streaming read
+    scatter: float  # entries per second, added at random rows of a sketch
+
+
+def real_dtype(dtype: DType) -> DType:
+    return np.finfo(dtype).dtype
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def abs2(x: Array) -> Array:
+    return x.real * x.real + x.imag * x.imag if x.dtype.kind == "c" else x * x
+
+
+def column_squares(matrix: Array) -> Array:
+    return abs2(matrix).sum(axis=0)
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+class Backend(ABC):
+    """One array library. Algorithms use `xp` for arithmetic and these methods for everything else."""
+
+    name: str
+    xp: Any
+    traced = False  # whether algorithms run on placeholders, whose values Python cannot branch on
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from . import backend_named
+
+        return backend_named, (self.name,)
+
+    # Arrays
+
+    @property
+    def float_dtype(self) -> DType:
+        """The widest float. Integers become it, and the algebra between passes is done in it."""
+        return np.dtype(np.float64)
+
+    @property
+    def index_dtype(self) -> DType:
+        return np.dtype(np.int64)
+
+    def wide_dtype(self, dtype: DType) -> DType:
+        return np.promote_types(dtype, self.float_dtype)
+
+    def widen(self, x: Array) -> Array:
+        return self.cast(x, self.wide_dtype(x.dtype))
+
+    def cast(self, x: Array, dtype: DType) -> Array:
+        return x if x.dtype == dtype else x.astype(dtype)
+
+    def asarray(self, x: Any) -> Array:
+        """Bring a host array, or one of this library, to where this backend computes."""
+        return self.xp.asarray(x)
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def scalar(self, x: Array) -> Any:
+        """A count or flag as results hold it."""
+        return x.item() if hasattr(x, "item") else x
+
+    def is_concrete(self, x: Array) -> bool:
+        return True
+
+    def computing(self, near: Any = None) -> AbstractContextManager[Any]:
+        """The settings under which this backend computes, on the device of the array `near`."""
+        return nullcontext()
+
+    def as_sparse(self, matrix: Any) -> Any:
+        """The form that the sparse kernels read, or None if `matrix` is not a sparse matrix of this library."""
+        return None
+
+    @abstractmethod
+    def kernels(self, *, sparse: bool, entries: int) -> Kernels:
+        """Block kernels for a matrix with that many stored entries."""
+
+    # Small factorizations. None raises on bad numbers: a failure shows as NaN.
+
+    @abstractmethod
+    def cholesky(self, gram: Array) -> Array:
+        """Upper triangular R with R^H R = gram."""
+
+    @abstractmethod
+    def invert_upper(self, upper: Array) -> Array:
+        """The inverse X, with R X close to the identity even where R is ill-conditioned."""
+
+    @abstractmethod
+    def lu(self, matrix: Array) -> tuple[Array, Array]:
+        """Row order and unit lower factor L of a tall matrix: matrix[order] = L U."""
+
+    def triangle(self, matrix: Array) -> Array:
+        """R of the thin QR factorization."""
+        return self.xp.linalg.qr(matrix, mode="r")
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        q, r = self.xp.linalg.qr(matrix)
+        return q, r
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        u, s, vh = self.xp.linalg.svd(matrix, full_matrices=False)
+        return u, s, vh
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors = self.xp.linalg.eigh(matrix)
+        return values, vectors
+
+    # Selection
+
+    def largest(self, values: Array, count: int) -> Array:
+        """Positions of the `count` largest values, largest first."""
+        xp, rest = self.xp, values.shape[0] - count
+        chosen = xp.argpartition(values, rest)[rest:]
+        return chosen[xp.argsort(-values[chosen])]
+
+    def zero_at(self, values: Array, positions: Array) -> Array:
+        """A copy of `values` that is zero at `positions`. The position len(values) is ignored."""
+        padded = self.xp.concatenate([values, values[:1]])
+        padded[positions] = 0
+        return padded[:-1]
+
+    def leading(self, matrix: Array, count: Array) -> Array:
+        """The first `count` columns. A traced backend keeps the shape and zeroes the others."""
+        return matrix[:, : int(count)]
+
+    # Control flow
+
+    def run(self, algorithm: Callable[..., T], *operands: Any, **options: Any) -> T:
+        """Call an algorithm. Options are hashable and may decide shapes; operands hold the arrays."""
+        return algorithm(*operands, **options)
+
+    def cond(self, condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        return then() if condition else otherwise()
+
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        while condition(state):
+            state = body(state)
+        return state
+
+    def switch(self, index: Array, branches: Sequence[Callable[[], T]]) -> T:
+        return branches[index]()
+
+    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip_first: Array) -> T:
+        """The result of the first of attempt(0) ... attempt(count - 1) to report success, or of the last."""
+        for index in range(1 if skip_first else 0, count):
+            success, result = attempt(index)
+            if success:
+                break
+        return result
+
+    # Derivatives. Algorithms run on detached values; a backend that differentiates attaches the derivatives after.
+
+    def detach(self, tree: T) -> T:
+        return tree
+
+    def attach_solution(self, data: Any, solved: Any, whiten: Callable[..., Any], state: Any) -> Any:
+        """Make `solved` = (x, residual norms) a function of `data` = (A, b, weights, ridge).
+
+        `whiten(state)` returns (P, rank), where P P^H is the pseudoinverse of A^H diag(weights) A + ridge I.
+        """
+        return solved
+
+    def attach_scores(self, data: Any, scores: Array, whiten: Callable[..., Any], state: Any, axis: int) -> Array:
+        """Make leverage scores a function of `data` = (A, new rows or None, weights, ridge)."""
+        return scores
+
+    # Resources
+
+    @abstractmethod
+    def machine(self, dtype: DType) -> Machine: ...
+
+    @abstractmethod
+    def free_memory(self) -> int: ...
+
+    def require_memory(self, size: int, what: str) -> None:
+        if size > _UNCHECKED_BYTES and size > (free := self.free_memory()):
+            raise MemoryError(f"{what} needs about {size} bytes ({size / 1e9:,.1f} GB), but {free} bytes are free")
+
+    def workers(self) -> int:
+        """How many host threads may work on blocks at once."""
+        return 1

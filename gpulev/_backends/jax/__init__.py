@@ -1,0 +1,1 @@
+"""The JAX backend: plain XLA operations, with no host callbacks."""

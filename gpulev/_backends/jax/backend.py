@@ -1,0 +1,165 @@
+"""JAX as a backend. Each algorithm is traced whole and compiled once for each shape and set of options."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .. import host, library_of, trees
+from ..base import Array, Backend, DType, Machine, T
+from ..kernels import Kernels
+from . import control, derivatives
+from .dense import XlaKernels
+from .settings import tracing
+from .sparse import Coo, CooKernels
+
+
+def _register(cls: type, arrays: tuple[str, ...]) -> None:
+    static = [field.name for field in dataclasses.fields(cls) if field.name not in arrays]
+    jax.tree_util.register_dataclass(cls, data_fields=list(arrays), meta_fields=static)
+
+
+@functools.cache
+def _compiled(algorithm: Callable[..., Any]) -> Any:
+    def call(operands: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> Any:
+        def run(*operands: Any) -> Any:
+            with tracing():
+                return algorithm(*operands, **dict(options))
+
+        return _with_automatic_axes(run, operands)
+
+    call.__name__ = algorithm.__name__
+    return jax.jit(call, static_argnums=1)
+
+
+def _with_automatic_axes(function: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    """On a mesh with explicit axes, leave the inside to XLA. Results as long as the first operand are split like it."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(operands)]
+    mesh = next((kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*operands)
+    first = types[0]
+
+    def placed(result: Any) -> NamedSharding:
+        per_row = first.ndim > 0 and result.shape[:1] == first.shape[:1]
+        return NamedSharding(mesh, PartitionSpec(*tuple(first.sharding.spec)[:1]) if per_row else PartitionSpec())
+
+    def automatic(*operands: Any) -> Any:
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(traced, out_sharding=everywhere)(*operands)
+
+    traced = jax.jit(function)
+    with jax.sharding.use_abstract_mesh(mesh):
+        shardings = jax.tree.map(placed, jax.eval_shape(automatic, *operands))
+        return jax.sharding.auto_axes(traced, out_sharding=shardings)(*operands)
+
+
+class JaxBackend(Backend):
+    name = "jax"
+    xp = jnp
+    traced = True
+
+    @property
+    def float_dtype(self) -> DType:
+        return jax.dtypes.canonicalize_dtype(np.float64)
+
+    @property
+    def index_dtype(self) -> DType:
+        return jax.dtypes.canonicalize_dtype(np.int64)
+
+    def wide_dtype(self, dtype: DType) -> DType:
+        return jax.dtypes.canonicalize_dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+    def asarray(self, x: Any) -> Array:
+        if isinstance(x, np.ndarray):  # JAX refuses foreign byte order, and without x64 would wrap large integers
+            wraps = x.dtype.kind in "iu" and x.size and max(-int(x.min()), int(x.max())) > np.iinfo(self.index_dtype).max
+            x = x.astype(self.float_dtype if wraps and x.itemsize == 8 else x.dtype.newbyteorder("="), copy=False)
+        return jnp.asarray(x)
+
+    def scalar(self, x: Array) -> Any:
+        return x
+
+    def is_concrete(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer)
+
+    def as_sparse(self, matrix: Any) -> Coo | None:
+        return None if isinstance(matrix, jax.Array) or library_of(matrix) != "jax" else Coo.of(matrix)
+
+    def kernels(self, *, sparse: bool, entries: int) -> Kernels:
+        return CooKernels(self) if sparse else XlaKernels(self)
+
+    def cholesky(self, gram: Array) -> Array:
+        return lax.linalg.cholesky(gram, symmetrize_input=False).conj().T
+
+    def invert_upper(self, upper: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+
+    def lu(self, matrix: Array) -> tuple[Array, Array]:
+        packed, _, order = lax.linalg.lu(matrix)
+        return order, jnp.tril(packed, -1) + jnp.eye(*matrix.shape, dtype=matrix.dtype)
+
+    # LAPACK's iterations need not end on NaN. Results from bad input are discarded anyway.
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        return super().svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        return super().eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+
+    def largest(self, values: Array, count: int) -> Array:
+        return lax.top_k(values, count)[1]
+
+    def zero_at(self, values: Array, positions: Array) -> Array:
+        return values.at[positions].set(0, mode="drop")
+
+    def leading(self, matrix: Array, count: Array) -> Array:
+        return jnp.where(jnp.arange(matrix.shape[1]) < count, matrix, 0)
+
+    def run(self, algorithm: Callable[..., T], *operands: Any, **options: Any) -> T:
+        return _compiled(algorithm)(operands, tuple(options.items()))
+
+    def cond(self, condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        return control.cond(condition, then, otherwise)
+
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(condition, body, state)
+
+    def switch(self, index: Array, branches: Sequence[Callable[[], T]]) -> T:
+        return branches[index]() if isinstance(index, int) else lax.switch(index, branches)
+
+    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip_first: Array) -> T:
+        return control.first_success(attempt, count, skip_first)
+
+    def detach(self, tree: T) -> T:
+        return derivatives.detach(tree)
+
+    def attach_solution(self, data: Any, solved: Any, whiten: Callable[..., Any], state: Any) -> Any:
+        return derivatives.solution(whiten, data, solved, state)
+
+    def attach_scores(self, data: Any, scores: Array, whiten: Callable[..., Any], state: Any, axis: int) -> Array:
+        return derivatives.scores(whiten, axis, data, scores, state)
+
+    def machine(self, dtype: DType) -> Machine:
+        size = np.finfo(dtype).dtype.itemsize
+        if jax.default_backend() == "cpu":  # XLA's own kernels, on the machine of bench/jax_lstsq.py
+            return Machine(flops=1.6e11 / size, bandwidth=4e9, scatter=3e9 / size)
+        # From data sheets. Most GPUs are some 32 times slower in float64.
+        return Machine(flops=3e13 if size == 4 else 1e12, bandwidth=8e11, scatter=4e11 / size)
+
+    def free_memory(self) -> int:
+        statistics = jax.local_devices()[0].memory_stats() or {}
+        return statistics.get("bytes_limit") or host.free_memory()
+
+
+def create() -> Backend:
+    trees.subscribe(_register)
+    return JaxBackend()

@@ -1,0 +1,160 @@
+"""What each pass does to one block of rows, written with array operations. Backends override what they tune."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from . import hashing
+from .base import Array, Backend, DType, abs2, adjoint, column_squares, real_dtype
+from .hashing import Key
+
+
+class Block(NamedTuple):
+    """Consecutive rows of a weighted problem. Its matrix is diag(root) a."""
+
+    a: Any
+    b: Array | None  # (rows, k), already weighted
+    root: Array | None  # square roots of the weights
+    start: Any  # global number of the first row
+
+
+def weigh(root: Array | None, rows: Array) -> Array:
+    return rows if root is None else root[:, None] * rows
+
+
+@dataclass(frozen=True)
+class Kernels(ABC):
+    """Kernels for dense blocks. Sums come back in the backend's wide precision."""
+
+    backend: Backend
+    sparse: ClassVar[bool] = False
+    sketches_wide: ClassVar[bool] = False  # whether a sketch is summed in float64 within a block too
+
+    @abstractmethod
+    def block_bytes(self) -> int:
+        """The preferred size of a block."""
+
+    @abstractmethod
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        """S [A b] for the block's columns of S."""
+
+    def row_width(self, a: Any) -> float:
+        """Stored entries in a row, on average."""
+        return a.shape[1]
+
+    def triangle_height(self, columns: int) -> int:
+        """Rows in a block of a QR factorization. Householder sums over more rows lose digits in float32."""
+        return max(2048, 8 * columns)
+
+    def metric(self, columns: int) -> Array:
+        """What each coefficient counts for in the ridge penalty and in the norm of x."""
+        return self.backend.xp.ones(columns, self.backend.float_dtype)
+
+    def reads_in_place(self, a: Any, dtype: DType) -> bool:
+        return a.dtype == dtype
+
+    def window(self, a: Any, start: Any, height: int) -> Any:
+        return a[start : start + height]
+
+    def transpose(self, a: Any) -> Any:
+        return a.T
+
+    def prepare(self, a: Any, root: Array | None, dtype: DType, scale: Array | None) -> tuple[Any, Array | None]:
+        """Convert stored rows to the working type and scale their columns. Returns the weights still to apply."""
+        a = self.backend.cast(a, dtype)
+        # Weights go first, so that an ignored row cannot overflow under the scale.
+        return (a, root) if scale is None else (weigh(root, a) * scale, None)
+
+    def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
+        """Dense rows a[indices], each times its factor."""
+        return weigh(factors, self.backend.cast(a[indices], dtype))
+
+    # Primitives, which another format of block replaces
+
+    def dense(self, block: Block) -> Array:
+        return weigh(block.root, block.a)
+
+    def times(self, block: Block, right: Array) -> Array:
+        product = block.a @ right
+        if block.root is None:
+            return product
+        return self.backend.xp.where(block.root[:, None] == 0, 0, weigh(block.root, product))
+
+    def adjoint_times(self, block: Block, rows: Array) -> Array:
+        return adjoint(adjoint(weigh(block.root, rows)) @ block.a)
+
+    def square(self, block: Block) -> Array:
+        rows = self.dense(block)
+        return adjoint(rows) @ rows
+
+    def peaks(self, block: Block) -> Array:
+        return self.backend.xp.abs(self.dense(block)).max(axis=0)
+
+    def row_squares(self, block: Block) -> Array:
+        return abs2(self.dense(block)).sum(axis=1)
+
+    def column_squares(self, block: Block) -> Array:
+        return column_squares(self.backend.widen(self.dense(block)))
+
+    def bad_rows(self, a: Any) -> Array:
+        return ~self.backend.xp.isfinite(a).all(axis=1)
+
+    @property
+    def for_dense(self) -> Kernels:
+        """Kernels for the dense blocks that `times` returns."""
+        return self
+
+    # Passes
+
+    def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
+        """M^H M, M^H b and the squared norms of b, for M = A or A right."""
+        bk = self.backend
+        if right is not None:
+            return self.for_dense.gram(Block(self.times(block, right), block.b, None, block.start), None)
+        square = bk.widen(self.square(block))
+        if block.b is None:
+            return square, square[:, :0], square[0, :0].real
+        return square, bk.widen(self.adjoint_times(block, block.b)), column_squares(bk.widen(block.b))
+
+    def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
+        """A^H r and the squared norms of r = b - A x. A missing b counts as zero."""
+        bk, fit = self.backend, self.times(block, x)
+        residual = -fit if block.b is None else block.b - fit
+        return bk.widen(self.adjoint_times(block, residual)), column_squares(bk.widen(residual))
+
+    def row_operand(self, a: Any, right: Array) -> Any:
+        """What `row_norms` is to be given for `right`, worked out once for all blocks of `a`."""
+        return right
+
+    def row_norms(self, block: Block, right: Array | None) -> Array:
+        """Squared norms of the rows of A, or of A right."""
+        if right is None:
+            return self.row_squares(block)
+        return self.for_dense.row_norms(Block(self.times(block, right), None, None, block.start), None)
+
+    def gaussian_sketch(self, block: Block, key: Key, size: int) -> Array:
+        bk, dtype = self.backend, block.a.dtype
+        columns = bk.cast(hashing.normal(bk, key, self.row_numbers(block), size, real_dtype(dtype)), dtype)
+        parts = [adjoint(self.adjoint_times(block, columns))]
+        if block.b is not None:
+            parts.append(columns.T @ block.b)
+        return bk.widen(bk.xp.concatenate(parts, axis=1)) * size**-0.5
+
+    def triangle(self, block: Block, right: Array | None) -> Array:
+        """R of the QR factorization of [M b], for M = A or A right."""
+        bk = self.backend
+        rows = self.dense(block) if right is None else self.times(block, right)
+        return bk.widen(bk.triangle(self.beside_targets(rows, block)))
+
+    def extent(self, block: Block) -> Array:
+        """The largest magnitude in each column of [A b]; not finite where an entry is not."""
+        xp, peaks = self.backend.xp, self.peaks(block)
+        return peaks if block.b is None else xp.concatenate([peaks, xp.abs(block.b).max(axis=0)])
+
+    def beside_targets(self, rows: Array, block: Block) -> Array:
+        return rows if block.b is None else self.backend.xp.concatenate([rows, block.b], axis=1)
+
+    def row_numbers(self, block: Block) -> Array:
+        return self.backend.xp.arange(block.a.shape[0], dtype=self.backend.index_dtype) + block.start

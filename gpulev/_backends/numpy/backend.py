@@ -1,0 +1,101 @@
+"""NumPy and SciPy as a backend."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .. import host
+from ..base import Array, Backend, DType, Machine
+from ..csr import Csr
+from ..kernels import Kernels
+from . import lapack, threads
+from .dense import BlasKernels, CompiledKernels
+from .sparse import CompiledSparseKernels, ScipyKernels
+
+# Below this many entries a solve takes a few milliseconds, far less than loading numba.
+COMPILE_FROM = 1 << 19
+# From about 10 ms of work on, a factorization gains more from BLAS threads than their spinning costs afterwards.
+_THREADED_FROM = 5e8
+
+
+def _factorizing(matrix: Array) -> AbstractContextManager[None]:
+    large = matrix.size * min(matrix.shape) >= _THREADED_FROM
+    return threads.serial_blas(False) if large else nullcontext()
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+
+    def as_sparse(self, matrix: Any) -> Csr | None:
+        sparse = sys.modules.get("scipy.sparse")
+        if sparse is None or not sparse.issparse(matrix):
+            return None
+        csr = matrix.tocsr()
+        stored = csr.indptr[-1]
+        return Csr(csr.data[:stored], csr.indices[:stored], csr.indptr, csr.shape)
+
+    def kernels(self, *, sparse: bool, entries: int) -> Kernels:
+        if entries >= COMPILE_FROM:
+            return CompiledSparseKernels(self) if sparse else CompiledKernels(self)
+        return ScipyKernels(self) if sparse else BlasKernels(self)
+
+    def cholesky(self, gram: Array) -> Array:
+        with _factorizing(gram):
+            upper, info = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
+        return np.full_like(gram, np.nan) if info else upper
+
+    def invert_upper(self, upper: Array) -> Array:
+        with _factorizing(upper):  # LAPACK keeps X R - I small; by the transpose, R X - I is
+            inverse, info = scipy.linalg.get_lapack_funcs("trtri", (upper,))(upper.T, lower=True)
+        return np.full_like(upper, np.nan) if info else inverse.T
+
+    def lu(self, matrix: Array) -> tuple[Array, Array]:
+        with _factorizing(matrix):
+            places, lower, _ = scipy.linalg.lu(matrix, p_indices=True, check_finite=False)
+        return np.argsort(places), lower
+
+    def triangle(self, matrix: Array) -> Array:
+        with _factorizing(matrix):
+            return lapack.triangle(matrix)
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        with _factorizing(matrix):
+            return super().qr(matrix)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        with _factorizing(matrix):
+            try:
+                return super().svd(matrix)
+            except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices that QR iteration handles
+                return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        with _factorizing(matrix):
+            return super().eigh(matrix)
+
+    @contextmanager
+    def computing(self, near: Any = None) -> Iterator[None]:
+        # Overflow and NaN are how a pass reports extreme or missing values; they are dealt with, not warned about.
+        with np.errstate(all="ignore"), threads.serial_blas():
+            yield
+
+    def machine(self, dtype: DType) -> Machine:
+        # Per core, from bench/passes.py on an AVX-512 server.
+        return Machine(flops=3.2e11 / np.finfo(dtype).dtype.itemsize, bandwidth=8e9, scatter=1e10 / dtype.itemsize)
+
+    def free_memory(self) -> int:
+        return host.free_memory()
+
+    def workers(self) -> int:
+        return threads.allowed()
+
+
+def create() -> Backend:
+    return NumpyBackend()

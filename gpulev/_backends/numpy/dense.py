@@ -1,0 +1,211 @@
+"""Dense CPU kernels: BLAS for small or very wide blocks, compiled loops for the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import hashing
+from ..base import Array, Backend, DType, real_dtype
+from ..hashing import Key
+from ..kernels import Block, Kernels
+
+# All from timings on cores with 1 MB of second-level cache.
+BLOCK_BYTES = 1 << 23  # long enough to hide Python's share, short enough to stop promptly
+_BLAS_FROM = 640  # columns from which BLAS's cache blocking beats the tile loops
+_TILE_BYTES = 1 << 16
+_STRIP_BYTES = 1 << 19
+_SKETCH_PANEL_BYTES = 1 << 20  # the part of a sketch that is updated at once
+_TRIANGLE_PANEL = 256  # columns of a triangular factor for each BLAS product
+_GATHER_LOOP_FROM = 1 << 18  # entries from which the fused gather repays loading it
+
+
+def sketch_columns(bk: Backend, rows: Array, key: Key, size: int, nonzeros: int, dtype: DType) -> Any:
+    """The columns `rows` of S as a SciPy matrix."""
+    from scipy.sparse import csc_array
+
+    targets, values = hashing.sparse_stack(bk, key, rows, size, nonzeros, real_dtype(dtype))
+    starts = np.arange(len(rows) + 1) * nonzeros
+    return csc_array((values.ravel(), targets.ravel(), starts), shape=(size, len(rows)))
+
+
+def loop_operands(block: Block) -> tuple[Array, Array]:
+    """b and the root weights as the compiled loops take them: empty where missing."""
+    dtype = block.a.dtype
+    b = np.empty((block.a.shape[0], 0), dtype) if block.b is None else block.b
+    return b, np.empty(0, real_dtype(dtype)) if block.root is None else block.root
+
+
+def _filled_rows(right: Array, width: int) -> Array:
+    """For each group of `width` columns, how many leading rows hold its nonzeros and those to its left."""
+    filled = right != 0
+    last = np.where(filled.any(axis=0), len(right) - filled[::-1].argmax(axis=0), 0)
+    return np.maximum.accumulate(np.maximum.reduceat(last, np.arange(0, len(last), width))).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class BlasKernels(Kernels):
+    """Needs no compilation."""
+
+    def block_bytes(self) -> int:
+        return BLOCK_BYTES
+
+    def prepare(self, a: Any, root: Array | None, dtype: DType, scale: Array | None) -> tuple[Any, Array | None]:
+        a, root = super().prepare(a, root, dtype, scale)
+        return a if self.reads_in_place(a, dtype) else a.copy(), root
+
+    def reads_in_place(self, a: Any, dtype: DType) -> bool:
+        if not isinstance(a, np.ndarray) or a.dtype != dtype or not a.flags.aligned:
+            return False
+        return a.itemsize in a.strides and all(stride > 0 and stride % a.itemsize == 0 for stride in a.strides)
+
+    def times(self, block: Block, right: Array) -> Array:
+        if right.shape[1] < 2 * _TRIANGLE_PANEL or right[-1, 0] != 0:
+            return super().times(block, right)
+        # Most factors are triangular; by panels, their zeros cost nothing.
+        rows, product = self.dense(block), np.empty((block.a.shape[0], right.shape[1]), right.dtype)
+        for index, depth in enumerate(_filled_rows(right, _TRIANGLE_PANEL)):
+            panel = slice(index * _TRIANGLE_PANEL, (index + 1) * _TRIANGLE_PANEL)
+            np.matmul(rows[:, :depth], right[:depth, panel], out=product[:, panel])
+        return product
+
+    def row_squares(self, block: Block) -> Array:
+        rows = self.dense(block)
+        return np.einsum("ij,ij->i", rows.conj(), rows).real
+
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        columns = sketch_columns(self.backend, self.row_numbers(block), key, size, nonzeros, block.a.dtype)
+        return self.backend.widen(columns @ self.beside_targets(self.dense(block), block))
+
+
+def _lanes(dtype: DType) -> int:
+    from .simd import VECTOR_BYTES
+
+    return VECTOR_BYTES // dtype.itemsize
+
+
+def _round_up(count: int, step: int) -> int:
+    return -(-count // step) * step
+
+
+def _buffer(rows: int, columns: int, dtype: DType) -> Array:
+    """Zeros whose rows start on cache lines. An odd count of lines spreads a column over all sets of the cache."""
+    line = 64 // dtype.itemsize
+    width = (-(-columns // line) | 1) * line
+    memory = np.zeros(rows * width + line, dtype)
+    skip = -memory.ctypes.data % 64 // dtype.itemsize
+    return memory[skip : skip + rows * width].reshape(rows, width)
+
+
+def _tile_height(columns: int, dtype: DType) -> int:
+    return min(256, max(128, _round_up(_TILE_BYTES // (columns * dtype.itemsize), 16)))
+
+
+def _padded(right: Array) -> tuple[Array, Array]:
+    """A right-hand factor as the tile loops take it, and the depth of each of its vectors."""
+    buffer = _buffer(*right.shape, right.dtype)
+    buffer[:, : right.shape[1]] = right
+    return buffer, _filled_rows(right, _lanes(right.dtype))
+
+
+def _sums(rows: int, columns: int, dtype: DType) -> tuple[Array, Array]:
+    part = _buffer(rows, columns, dtype)
+    return part, np.zeros(part.shape)
+
+
+@dataclass(frozen=True)
+class CompiledKernels(BlasKernels):
+    """Reads real blocks in place, in C or Fortran order, with the weights applied on the way."""
+
+    def _tiled(self, block: Block, right: Array | None) -> bool:
+        d = block.a.shape[1]
+        return block.a.dtype.kind == "f" and d * (d if right is None else right.shape[1]) < _BLAS_FROM**2
+
+    def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
+        if not self._tiled(block, right):
+            return super().gram(block, right)
+        from . import dense_loops
+
+        a, (b, root) = block.a, loop_operands(block)
+        d, k, dtype = a.shape[1], b.shape[1], a.dtype
+        q = d if right is None else right.shape[1]
+        height = _tile_height(d + k, dtype)
+        tile = _buffer(height, d + k, dtype)
+        factor, depths = (tile, np.empty(0, np.int64)) if right is None else _padded(right)
+        product = tile if right is None else _buffer(height, q + k, dtype)
+        (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros(k)
+        dense_loops.gram(a, b, root, factor, depths, q, tile, product, part, out, squares)
+        upper = out[:q, :q]
+        return np.where(np.tri(q, dtype=bool), upper.T, upper), out[:q, q : q + k], squares
+
+    def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
+        if not self._tiled(block, x):
+            return super().gradient(block, x)
+        if x.shape[1] == 1:
+            return self.single_gradient(block, x)[:2]
+        from . import dense_loops
+
+        a, (b, root), (d, k), dtype = block.a, loop_operands(block), x.shape, x.dtype
+        height = min(_tile_height(d + k, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
+        (part, out), squares = _sums(_round_up(d, 8), k, dtype), np.zeros(k)
+        tile, residual = _buffer(height, d, dtype), _buffer(height, k, dtype)
+        dense_loops.gradient_many(a, b, root, *_padded(-x), tile, residual, part, out, squares)
+        return out[:d, :k], squares
+
+    def single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
+        """The gradient for one real right-hand side, and what it would be for a further column of ones."""
+        from . import dense_loops
+
+        a, (b, root), d, sums = block.a, loop_operands(block), len(x), np.zeros(2)
+        padded = _buffer(1, d, a.dtype)
+        padded[0, :d] = x[:, 0]
+        part, out = _sums(1, d, a.dtype)
+        if a.strides[1] == a.itemsize:
+            dense_loops.gradient_by_rows(a, b, root, padded, part, out, sums)
+        else:
+            height = min(2048, max(512, _STRIP_BYTES // (d * a.itemsize)))
+            dense_loops.gradient_by_columns(a, b, root, padded, _buffer(1, height, a.dtype), out, sums)
+        return out[:, :d].T, sums[:1], sums[1:]
+
+    def row_norms(self, block: Block, right: Array | None) -> Array:
+        if right is None or not self._tiled(block, right):
+            return super().row_norms(block, right)
+        from . import dense_loops
+
+        a, (d, q), dtype = block.a, right.shape, right.dtype
+        height = min(_tile_height(d, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
+        tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), dtype)
+        dense_loops.row_norms(a, loop_operands(block)[1], *_padded(right), tile, product, out)
+        return out
+
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        if block.a.dtype.kind == "c":  # S is real, so it acts on real and imaginary parts alike
+            rows = np.ascontiguousarray(self.beside_targets(self.dense(block), block))
+            parts = Block(rows.view(real_dtype(rows.dtype)), None, None, block.start)
+            return self.sparse_sketch(parts, key, size, nonzeros).view(np.complex128)
+        from . import dense_loops
+
+        a, (b, root) = block.a, loop_operands(block)
+        d, dtype, edges = a.shape[1], a.dtype, hashing.slot_edges(size, nonzeros)
+        panels = -(-d // max(512 // dtype.itemsize, _SKETCH_PANEL_BYTES // (size * dtype.itemsize)))
+        width = -(-d // panels)
+        result, out = np.empty((size, d + b.shape[1])), _buffer(size, width + b.shape[1], dtype)
+        tile = _buffer(32 if a.strides[1] == a.itemsize else 256, width + b.shape[1], dtype)
+        for first in range(0, d, width):
+            panel, extra = a[:, first : first + width], b if first + width >= d else b[:, :0]
+            dense_loops.sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, tile, out)
+            filled = panel.shape[1] + extra.shape[1]
+            np.multiply(out[:, :filled], nonzeros**-0.5, out=result[:, first : first + filled], dtype=result.dtype)
+            out.fill(0)
+        return result
+
+    def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
+        if a.dtype != dtype or not a.flags.aligned or len(indices) * a.shape[1] < _GATHER_LOOP_FROM:
+            return super().take(a, indices, factors, dtype)
+        from . import dense_loops
+
+        out = np.empty((len(indices), a.shape[1]), dtype)
+        dense_loops.gather(a, np.ascontiguousarray(indices), np.ascontiguousarray(factors), out)
+        return out

@@ -1,0 +1,266 @@
+"""Compiled passes over dense real blocks. An empty `root` means no weights; a `b` without columns means none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import Array
+from ..hashing import GOLDEN, MIX_1, MIX_2
+from .jit import helper, loop
+from .simd import VECTOR_BYTES, add, at, fma, load, load_part, mul, prefetch, splat, store, total
+from .tiles import add_cross, add_product, clear, flush, pack, place
+
+_TILES_PER_SUM = 32  # tiles whose sums meet in working precision before they move to float64
+_ROWS_PER_SUM = 256  # the same for single rows
+_AHEAD_BYTES = 4096  # prefetch distance; hardware prefetching stops at each page
+
+
+@helper
+def _mix(h: int) -> int:
+    h = ((h ^ (h >> 16)) * MIX_1) & 0xFFFFFFFF
+    h = ((h ^ (h >> 13)) * MIX_2) & 0xFFFFFFFF
+    return h ^ (h >> 16)
+
+
+@helper
+def row_hash(first: int, second: int, row: int) -> int:
+    return _mix(((_mix((row & 0xFFFFFFFF) ^ first) ^ second) + (row >> 32) * GOLDEN) & 0xFFFFFFFF)
+
+
+@helper
+def sketch_entry(hashed: int, slot: int, edges: Array) -> tuple[int, int]:
+    """The row and sign of one nonzero of S."""
+    word = _mix((hashed + (slot + 1) * GOLDEN) & 0xFFFFFFFF)
+    return edges[slot] + ((word * (edges[slot + 1] - edges[slot])) >> 32), 1 - 2 * (word & 1)
+
+
+@helper
+def _add_squares(tile: Array, rows: int, first: int, squares: Array) -> None:
+    for j in range(squares.size):
+        even = odd = 0.0
+        for i in range(0, rows - 1, 2):
+            even += tile[i, first + j] * tile[i, first + j]
+            odd += tile[i + 1, first + j] * tile[i + 1, first + j]
+        if rows % 2:
+            even += tile[rows - 1, first + j] * tile[rows - 1, first + j]
+        squares[j] += even + odd
+
+
+@loop(outputs=5)
+def gram(
+    a: Array,
+    b: Array,
+    root: Array,
+    right: Array,
+    depths: Array,
+    q: int,
+    tile: Array,
+    product: Array,
+    part: Array,
+    out: Array,
+    squares: Array,
+) -> None:
+    """The upper part of M^T [M b], where M has q columns and is A, or A right if there are `depths`."""
+    n, height = a.shape[0], tile.shape[0]
+    rows_of_m = product if depths.size else tile
+    for start in range(0, n, height):
+        rows = min(height, n - start)
+        pack(a, root, start, rows, tile)
+        if depths.size:
+            clear(product)
+            add_product(tile, rows, right, depths, product, a, start + rows)
+        place(b, start, rows, rows_of_m, q)
+        _add_squares(rows_of_m, rows, q, squares)
+        add_cross(rows_of_m, q, rows_of_m, q + b.shape[1], rows, np.bool_(True), part, a, start + rows)
+        if (start // height + 1) % _TILES_PER_SUM == 0 or start + rows == n:
+            flush(part, out)
+
+
+@loop(outputs=5)
+def gradient_many(
+    a: Array,
+    b: Array,
+    root: Array,
+    minus_x: Array,
+    depths: Array,
+    tile: Array,
+    residual: Array,
+    part: Array,
+    out: Array,
+    squares: Array,
+) -> None:
+    """A^T r for several residuals r = b - A x."""
+    n, height = a.shape[0], tile.shape[0]
+    for start in range(0, n, height):
+        rows = min(height, n - start)
+        pack(a, root, start, rows, tile)
+        clear(residual)
+        place(b, start, rows, residual, np.int64(0))
+        add_product(tile, rows, minus_x, depths, residual, a, start + rows)
+        _add_squares(residual, rows, np.int64(0), squares)
+        add_cross(tile, a.shape[1], residual, squares.size, rows, np.bool_(False), part, a, start + rows)
+        if (start // height + 1) % _TILES_PER_SUM == 0 or start + rows == n:
+            flush(part, out)
+
+
+@loop(outputs=3)
+def row_norms(a: Array, root: Array, right: Array, depths: Array, tile: Array, product: Array, out: Array) -> None:
+    n, height, lanes = a.shape[0], tile.shape[0], VECTOR_BYTES // a.itemsize
+    for start in range(0, n, height):
+        rows = min(height, n - start)
+        pack(a, root, start, rows, tile)
+        clear(product)
+        add_product(tile, rows, right, depths, product, a, start + rows)
+        for i in range(rows):
+            row = at(product, i, 0)
+            squares = splat(row, 0)
+            for j in range(0, depths.size * lanes, lanes):
+                squares = fma(load(row, j), load(row, j), squares)
+            out[start + i] = total(squares)
+
+
+@helper(inline="always")
+def _dots(lines: Array, vector: Array, length: int, lanes: int, ahead: int) -> Array:
+    """Four dot products with one padded vector."""
+    p0, p1, p2, p3 = lines
+    s0 = s1 = s2 = s3 = splat(vector, 0)
+    whole = length & -lanes
+    for j in range(0, whole, lanes):
+        v = load(vector, j)
+        s0, s1 = fma(load(p0, j), v, s0), fma(load(p1, j), v, s1)
+        s2, s3 = fma(load(p2, j), v, s2), fma(load(p3, j), v, s3)
+        for line in lines:
+            prefetch(line, j + ahead)
+    rest = length - whole
+    if rest:
+        v = load(vector, whole)
+        s0, s1 = fma(load_part(p0, whole, rest), v, s0), fma(load_part(p1, whole, rest), v, s1)
+        s2, s3 = fma(load_part(p2, whole, rest), v, s2), fma(load_part(p3, whole, rest), v, s3)
+        for line in lines:
+            prefetch(line, whole + ahead)
+    return total(s0), total(s1), total(s2), total(s3)
+
+
+@helper(inline="always")
+def _add_multiples(lines: Array, factors: Array, vector: Array, length: int, lanes: int) -> None:
+    """Add multiples of four lines to one padded vector."""
+    p0, p1, p2, p3 = lines
+    f0, f1, f2, f3 = splat(p0, factors[0]), splat(p0, factors[1]), splat(p0, factors[2]), splat(p0, factors[3])
+    whole = length & -lanes
+    for j in range(0, whole, lanes):
+        low = fma(f1, load(p1, j), mul(f0, load(p0, j)))
+        high = fma(f3, load(p3, j), mul(f2, load(p2, j)))
+        store(vector, j, add(load(vector, j), add(low, high)))
+    rest = length - whole
+    if rest:
+        low = fma(f1, load_part(p1, whole, rest), mul(f0, load_part(p0, whole, rest)))
+        high = fma(f3, load_part(p3, whole, rest), mul(f2, load_part(p2, whole, rest)))
+        store(vector, whole, add(load(vector, whole), add(low, high)))
+
+
+@helper(inline="always")
+def _residual(b: Array, root: Array, i: int, n: int, fit: float) -> tuple[float, float]:
+    """Row i's weighted residual, and the multiple of the stored row that it adds to the gradient."""
+    if i >= n:
+        return 0.0, 0.0
+    target = np.float64(b[i, 0]) if b.shape[1] else 0.0
+    if not root.size:
+        return target - fit, target - fit
+    residual = target - root[i] * fit if root[i] != 0 else target
+    return residual, residual * root[i]
+
+
+@loop(outputs=3)
+def gradient_by_rows(a: Array, b: Array, root: Array, x: Array, part: Array, out: Array, sums: Array) -> None:
+    """A^T r for one residual, where rows are contiguous. `sums` gets |r|^2 and the weighted sum of r."""
+    (n, d), lanes = a.shape, VECTOR_BYTES // a.itemsize
+    step = a.strides[0] // a.itemsize
+    ahead = step * max(4, _AHEAD_BYTES // (d * a.itemsize))
+    for start in range(0, n, _ROWS_PER_SUM):
+        squares = signed = 0.0
+        for i in range(start, min(start + _ROWS_PER_SUM, n), 4):
+            last = n - 1
+            lines = at(a, i, 0), at(a, min(i + 1, last), 0), at(a, min(i + 2, last), 0), at(a, min(i + 3, last), 0)
+            fits = _dots(lines, at(x, 0, 0), d, lanes, ahead)
+            r0, f0 = _residual(b, root, i, n, fits[0])
+            r1, f1 = _residual(b, root, i + 1, n, fits[1])
+            r2, f2 = _residual(b, root, i + 2, n, fits[2])
+            r3, f3 = _residual(b, root, i + 3, n, fits[3])
+            squares += (r0 * r0 + r1 * r1) + (r2 * r2 + r3 * r3)
+            signed += (f0 + f1) + (f2 + f3)
+            _add_multiples(lines, (f0, f1, f2, f3), at(part, 0, 0), d, lanes)
+        flush(part, out)
+        sums[0] += squares
+        sums[1] += signed
+
+
+@helper(inline="always")
+def _columns(a: Array, start: int, j: int) -> Array:
+    last = a.shape[1] - 1
+    return (
+        at(a, start, j),
+        at(a, start, min(j + 1, last)),
+        at(a, start, min(j + 2, last)),
+        at(a, start, min(j + 3, last)),
+    )
+
+
+@loop(outputs=3)
+def gradient_by_columns(a: Array, b: Array, root: Array, x: Array, strip: Array, out: Array, sums: Array) -> None:
+    """The same where columns are contiguous: a strip of rows is read twice, the second time from cache."""
+    (n, d), lanes, height = a.shape, VECTOR_BYTES // a.itemsize, strip.shape[1]
+    for start in range(0, n, height):
+        rows = min(height, n - start)
+        clear(strip)
+        for j in range(0, d, 4):
+            factors = x[0, j], x[0, j + 1], x[0, j + 2], x[0, j + 3]
+            _add_multiples(_columns(a, start, j), factors, at(strip, 0, 0), rows, lanes)
+        squares = signed = 0.0
+        for i in range(rows):
+            residual, factor = _residual(b, root, start + i, n, strip[0, i])
+            strip[0, i] = factor
+            squares += residual * residual
+            signed += factor
+        sums[0] += squares
+        sums[1] += signed
+        for j in range(0, d, 4):
+            dots = _dots(_columns(a, start, j), at(strip, 0, 0), rows, lanes, height)
+            for c in range(4):
+                out[0, j + c] += dots[c]
+
+
+@loop(outputs=2)
+def sparse_sketch(
+    a: Array, b: Array, root: Array, edges: Array, first: int, second: int, offset: int, tile: Array, out: Array
+) -> None:
+    """Add +-1 times each row of [A b] to its rows of `out`."""
+    (n, d), height, lanes = a.shape, tile.shape[0], VECTOR_BYTES // a.itemsize
+    for start in range(0, n, height):
+        rows = min(height, n - start)
+        pack(a, root, start, rows, tile)
+        place(b, start, rows, tile, d)
+        for i in range(rows):
+            hashed, source = row_hash(first, second, offset + start + i), at(tile, i, 0)
+            if a.strides[1] == a.itemsize:
+                for j in range(0, d, lanes):
+                    prefetch(at(a, start + i + height, 0), j)
+            for slot in range(edges.size - 1):
+                row, sign = sketch_entry(hashed, slot, edges)
+                target, factor = at(out, row, 0), splat(source, sign)
+                for j in range(0, d + b.shape[1], lanes):
+                    store(target, j, fma(factor, load(source, j), load(target, j)))
+
+
+@loop(outputs=1)
+def gather(a: Array, indices: Array, factors: Array, out: Array) -> None:
+    (count, d), line = out.shape, 64 // a.itemsize
+    for i in range(count):
+        if a.strides[1] == a.itemsize:
+            upcoming, source, target = at(a, indices[min(i + 4, count - 1)], 0), at(a, indices[i], 0), at(out, i, 0)
+            for j in range(0, d, line):
+                prefetch(upcoming, j)
+            for j in range(d):
+                target[j] = factors[i] * source[j]
+        else:
+            for j in range(d):
+                out[i, j] = factors[i] * a[indices[i], j]

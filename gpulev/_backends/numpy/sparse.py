@@ -1,0 +1,143 @@
+"""Sparse CPU kernels: SciPy's products for small matrices, compiled loops for large ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import hashing
+from ..base import Array, DType, abs2, adjoint, column_squares
+from ..csr import Csr, CsrKernels
+from ..hashing import Key
+from ..kernels import Block, weigh
+from .dense import BLOCK_BYTES, loop_operands, sketch_columns
+
+# A quadratic form this much smaller than its terms has lost 5 of float64's digits; such a row is done directly.
+_CANCELLATION = 1e5
+
+
+def _scipy(a: Csr, dtype: DType | None = None) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((a.data, a.indices, a.indptr), shape=a.shape, dtype=dtype)
+
+
+def _arrays(a: Csr) -> list[Array]:
+    return [np.ascontiguousarray(part) for part in (a.data, a.indices, a.indptr)]
+
+
+@dataclass(frozen=True)
+class ScipyKernels(CsrKernels):
+    """Needs no compilation."""
+
+    def block_bytes(self) -> int:
+        return BLOCK_BYTES
+
+    def transpose(self, a: Csr) -> Any:
+        return self.backend.as_sparse(_scipy(a).T)
+
+    def take(self, a: Csr, indices: Array, factors: Array, dtype: DType) -> Array:
+        return weigh(factors, _scipy(a)[indices].astype(dtype).toarray())
+
+    def _weighted(self, block: Block, dtype: DType | None = None) -> Any:
+        a = block.a
+        data = a.data if block.root is None else a.data * np.repeat(block.root, np.diff(a.indptr))
+        return _scipy(Csr(data, a.indices, a.indptr, a.shape), dtype)
+
+    def _wide(self, block: Block) -> Any:
+        return self._weighted(block, self.backend.wide_dtype(block.a.dtype))
+
+    def dense(self, block: Block) -> Array:
+        return self._weighted(block).toarray()
+
+    def times(self, block: Block, right: Array) -> Array:
+        return self._weighted(block) @ right
+
+    def adjoint_times(self, block: Block, rows: Array) -> Array:
+        return (self._wide(block).T @ rows.conj()).conj()
+
+    def square(self, block: Block) -> Array:
+        rows = self._wide(block)
+        return (rows.T.conj() @ rows).toarray()
+
+    def peaks(self, block: Block) -> Array:
+        peaks = np.zeros(block.a.shape[1], block.a.data.real.dtype)
+        np.maximum.at(peaks, block.a.indices, np.abs(self._weighted(block).data))
+        # A weight on a row without entries is seen nowhere else.
+        return peaks if block.root is None else peaks + 0 * block.root.max()
+
+    def _squared(self, block: Block) -> Any:
+        rows = self._wide(block).copy()
+        rows.sum_duplicates()
+        rows.data = abs2(rows.data)
+        return rows
+
+    def row_squares(self, block: Block) -> Array:
+        return self._squared(block).sum(axis=1)
+
+    def column_squares(self, block: Block) -> Array:
+        return self._squared(block).sum(axis=0)
+
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        rows = self._wide(block)
+        columns = sketch_columns(self.backend, self.row_numbers(block), key, size, nonzeros, rows.dtype)
+        sketch = (columns @ rows).toarray()
+        return sketch if block.b is None else np.concatenate([sketch, columns @ block.b], axis=1)
+
+
+@dataclass(frozen=True)
+class CompiledSparseKernels(ScipyKernels):
+    """Sums in float64, whatever the stored precision."""
+
+    def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
+        if right is not None:
+            return super().gram(block, right)
+        from . import sparse_loops
+
+        (b, root), d, wide = loop_operands(block), block.a.shape[1], self.backend.wide_dtype(block.a.dtype)
+        half, cross = np.zeros((d, d), wide), np.zeros((d, b.shape[1]), wide)
+        sparse_loops.gram(*_arrays(block.a), b, root, half, cross)
+        return half + adjoint(half), cross, column_squares(self.backend.widen(b))
+
+    def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
+        if x.shape[1] != 1:
+            return super().gradient(block, x)
+        from . import sparse_loops
+
+        wide = np.ascontiguousarray(self.backend.widen(x[:, 0]))
+        out, squares = np.zeros_like(wide), np.zeros(1)
+        sparse_loops.gradient(*_arrays(block.a), *loop_operands(block), wide, out, squares)
+        return out[:, None], squares
+
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        from . import sparse_loops
+
+        (b, root), edges = loop_operands(block), hashing.slot_edges(size, nonzeros)
+        out = np.zeros((size, block.a.shape[1] + b.shape[1]), self.backend.wide_dtype(block.a.dtype))
+        sparse_loops.sparse_sketch(*_arrays(block.a), b, root, edges, *map(int, key), block.start, out)
+        return out * nonzeros**-0.5
+
+    def row_operand(self, a: Csr, right: Array) -> Any:
+        # With few entries in a row, the form a (W W^H) a^H is far cheaper than the product a W.
+        if 4 * self.row_width(a) > right.shape[1] or len(right) ** 2 > 8 * len(a.data):
+            return right
+        wide = self.backend.widen(right)
+        return right, wide @ adjoint(wide)
+
+    def row_norms(self, block: Block, right: Any) -> Array:
+        if not isinstance(right, tuple):
+            return super().row_norms(block, right)
+        from . import sparse_loops
+
+        (right, form), (out, bounds) = right, np.empty((2, block.a.shape[0]))
+        sparse_loops.quadratic_forms(*_arrays(block.a), form, np.sqrt(form.diagonal().real), out, bounds)
+        unsure = np.flatnonzero(~(out * _CANCELLATION >= bounds))
+        step = max(1, BLOCK_BYTES // right[0].nbytes)
+        for start in range(0, len(unsure), step):
+            chosen = unsure[start : start + step]
+            out[chosen] = abs2(_scipy(block.a)[chosen] @ right).sum(axis=1)
+        if block.root is not None:
+            out = np.where(block.root == 0, 0, out * block.root * block.root)
+        return out.astype(right.real.dtype, copy=False)

@@ -1,0 +1,133 @@
+"""Compiled helpers that copy a few rows into cache and multiply them there.
+
+A tile is a contiguous buffer whose width is a whole number of vectors and whose height is a multiple of TILE_ROWS.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import Array
+from .jit import helper
+from .simd import TILE_ROWS, VECTOR_BYTES, at, load, load_part, mul, prefetch, splat, store, tile_product
+
+_LINE = 64  # bytes in a cache line
+_product_1, _product_2, _product_3 = (tile_product(vectors) for vectors in (1, 2, 3))
+
+
+@helper
+def clear(tile: Array) -> None:
+    first = at(tile, 0, 0)
+    for i in range(0, tile.size, VECTOR_BYTES // tile.itemsize):
+        store(first, i, splat(first, 0))
+
+
+@helper
+def flush(part: Array, total: Array) -> None:
+    """Move partial sums into a float64 total. Short sums keep rounding errors from growing with the rows."""
+    source, target = at(part, 0, 0), at(total, 0, 0)
+    for i in range(part.size):
+        target[i] += source[i]
+    clear(part)
+
+
+@helper
+def pack(a: Array, root: Array, start: int, rows: int, tile: Array) -> None:
+    """Copy weighted rows of `a` to the left of the tile. It may zero the rest of the last vector."""
+    lanes, d = VECTOR_BYTES // a.itemsize, a.shape[1]
+    if a.strides[1] == a.itemsize:
+        whole = d - d % lanes
+        for i in range(rows):
+            source, target = at(a, start + i, 0), at(tile, i, 0)
+            weight = splat(source, root[start + i] if root.size else 1)
+            for j in range(0, whole, lanes):
+                store(target, j, mul(weight, load(source, j)))
+            if whole < d:
+                store(target, whole, mul(weight, load_part(source, whole, d - whole)))
+        return
+    step, across, width = a.strides[0] // a.itemsize, a.strides[1] // a.itemsize, tile.shape[1]
+    for j in range(d):
+        source, target = at(a, start, j), at(tile, 0, j)
+        for i in range(0, rows, _LINE // a.itemsize):
+            prefetch(source, (i + rows) * step if d <= 8 else i * step + 2 * across)
+        if root.size:
+            for i in range(rows):
+                target[i * width] = source[i * step] * root[start + i]
+        else:
+            for i in range(rows):
+                target[i * width] = source[i * step]
+
+
+@helper
+def place(b: Array, start: int, rows: int, tile: Array, first: int) -> None:
+    """Copy rows of `b` into the tile from column `first` on."""
+    k = b.shape[1]
+    if k == 1:
+        for i in range(rows):
+            tile[i, first] = b[start + i, 0]
+        return
+    for i in range(rows):
+        for j in range(k):
+            tile[i, first + j] = b[start + i, j]
+
+
+@helper
+def _multiply(out: Array, left: Array, right: Array, depth: int, vectors: int, ahead: Array) -> None:
+    if vectors >= 3:
+        _product_3(out, left, right, depth, ahead)
+    elif vectors == 2:
+        _product_2(out, left, right, depth, ahead)
+    else:
+        _product_1(out, left, right, depth, ahead)
+
+
+@helper
+def _next_lines(a: Array, start: int, rows: int, done: int) -> Array:
+    """Where to go on prefetching the `rows` rows from `start`, after `done` cache lines, and the stride to use."""
+    line = _LINE // a.itemsize
+    if a.strides[1] == a.itemsize:
+        row, column, stride, wanted = 0, done * line, line, done * line < rows * a.shape[1]
+    else:
+        row, column, stride = done // a.shape[1] * line, done % a.shape[1], a.strides[1] // a.itemsize
+        wanted = row < rows
+    return at(a, (start + row) * wanted, column * wanted), stride * wanted
+
+
+@helper
+def add_product(tile: Array, rows: int, right: Array, depths: Array, out: Array, a: Array, upcoming: int) -> None:
+    """out += tile @ right, where vector v of `right` is zero below row depths[v]. Prefetches a[upcoming:]."""
+    lanes, fetched = VECTOR_BYTES // tile.itemsize, np.int64(0)
+    for v in range(0, depths.size, 3):
+        vectors = min(3, depths.size - v)
+        depth = depths[v + vectors - 1]
+        for i in range(0, rows, TILE_ROWS):
+            _multiply(
+                (at(out, i, v * lanes), out.shape[1]),
+                (at(tile, i, 0), tile.shape[1], 1),
+                (at(right, 0, v * lanes), right.shape[1]),
+                depth,
+                vectors,
+                _next_lines(a, upcoming, rows, fetched),
+            )
+            fetched += depth
+
+
+@helper
+def add_cross(
+    left: Array, d: int, right: Array, width: int, rows: int, upper: bool, out: Array, a: Array, upcoming: int
+) -> None:
+    """out += left[:rows, :d]^T @ right[:rows, :width], or its upper triangle. Prefetches a[upcoming:]."""
+    lanes, fetched = VECTOR_BYTES // left.itemsize, np.int64(0)
+    count = (width + lanes - 1) // lanes
+    for end in range(count, 0, -3):
+        for i in range(0, min(d, end * lanes) if upper else d, TILE_ROWS):
+            v = max(end - 3, i // lanes if upper else 0)
+            _multiply(
+                (at(out, i, v * lanes), out.shape[1]),
+                (at(left, 0, i), 1, left.shape[1]),
+                (at(right, 0, v * lanes), right.shape[1]),
+                rows,
+                end - v,
+                _next_lines(a, upcoming, rows, fetched),
+            )
+            fetched += rows
