@@ -1,0 +1,115 @@
+"""Rows in a Dask array. A pass is one computation on the user's scheduler, reduced as a tree."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from .._backends import Array, Backend
+from .._backends.base import DType
+from .._backends.kernels import Kernels
+from .memory import Memory
+from .storage import Combine, Job, Storage, pairwise
+
+_FAN_IN = 8  # partial results that one task combines, and so holds in memory
+
+
+def _with_whole_rows(a: Any) -> Any:
+    """The same array in chunks that span all columns and are not empty."""
+    if any(np.isnan(length) for length in a.shape):
+        raise ValueError(f"the Dask array's shape {a.shape} is not known; call its compute_chunk_sizes() first")
+    heights = tuple(height for height in a.chunks[0] if height)
+    return a.rechunk((heights, *a.shape[1:]))
+
+
+def _on_chunk(action: Callable[[Memory, Any, Any], Any], kernels: Kernels, offset: int, a: Any, *operands: Any) -> Any:
+    bk = kernels.backend
+    with bk.computing(a):  # Dask owns the threads
+        operands = tuple(None if operand is None else bk.asarray(operand) for operand in operands)
+        csr = bk.as_sparse(a)
+        chunk = Memory(bk.asarray(a), kernels) if csr is None else Memory.of(bk, csr)
+        return action(replace(chunk, offset=offset, threaded=False), *operands)
+
+
+def _combined(bk: Backend, combine: Combine, *parts: Any) -> Any:
+    with bk.computing():
+        return pairwise(parts, combine)
+
+
+def _opaque(function: Callable[..., Any], *fixed: Any) -> Any:
+    """A delayed function whose fixed arguments Dask neither searches nor hashes, and sends once."""
+    held = dask.delayed([lambda *rest: function(*fixed, *rest)], pure=False, traverse=False)
+    return lambda *rest: dask.delayed(_call, pure=False)(held, *rest)
+
+
+def _call(held: list[Callable[..., Any]], *arguments: Any) -> Any:
+    return held[0](*arguments)
+
+
+@dataclass(frozen=True)
+class Chunked(Storage):
+    a: Any
+    kernels: Kernels
+    in_memory = False
+    lazy = True
+    read_speed = 2e9  # scheduling costs about as much, even where the chunks are in the workers' memory
+
+    @classmethod
+    def of(cls, a: Any, backend: Backend) -> Chunked:
+        a = _with_whole_rows(a)
+        return cls(a, backend.kernels(sparse=False, entries=a.size))
+
+    def align(self, operand: Any) -> Any:
+        chunks = (self.a.chunks[0], *operand.shape[1:])
+        if isinstance(operand, da.Array):
+            return _with_whole_rows(operand).rechunk(chunks)
+        return da.from_array(operand, chunks, name=False, asarray=False)
+
+    def transposed(self) -> Storage:
+        return Chunked.of(self.a.T, self.backend)
+
+    def fold(self, job: Job, combine: Combine) -> Any:
+        bare = job._replace(b=None, weights=None)
+        parts = self._each(lambda chunk, b, w: chunk.fold(bare._replace(b=b, weights=w), combine), job.b, job.weights)
+        merge = _opaque(_combined, self.backend, combine)
+        while len(parts) > 1:
+            parts = [merge(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        return parts[0].compute()
+
+    def map(self, job: Job, tail: tuple[int, ...], dtype: DType) -> Array:
+        bare = job._replace(b=None, weights=None)
+        parts = self._each(
+            lambda chunk, b, w: chunk.map(bare._replace(b=b, weights=w), tail, dtype), job.b, job.weights
+        )
+        meta = self.backend.xp.empty((0, *tail), dtype)
+        pieces = zip(parts, self.a.chunks[0], strict=True)
+        return da.concatenate([da.from_delayed(part, (height, *tail), meta=meta) for part, height in pieces])
+
+    def take(self, indices: Array, factors: Array, dtype: DType) -> Array:
+        bk, wanted = self.backend, self.backend.to_host(indices)
+        order = np.argsort(wanted, kind="stable")
+        offsets = self._offsets()
+        groups = np.split(wanted[order], np.searchsorted(wanted[order], offsets[1:-1]))
+
+        def rows(chunk: Memory, local: Array) -> Array:
+            return chunk.take(local, bk.xp.ones(len(local), np.finfo(dtype).dtype), dtype)
+
+        run = _opaque(_on_chunk, rows, self.kernels)
+        chunks = zip(offsets[:-1], self.a.to_delayed().ravel(), groups, strict=True)
+        parts = dask.compute(*(run(offset, chunk, group - offset) for offset, chunk, group in chunks if len(group)))
+        return bk.xp.concatenate(parts)[bk.asarray(np.argsort(order))] * factors[:, None]
+
+    def _offsets(self) -> list[int]:
+        return [0, *itertools.accumulate(self.a.chunks[0])]
+
+    def _each(self, action: Callable[..., Any], *operands: Any) -> list[Any]:
+        run, missing = _opaque(_on_chunk, action, self.kernels), [None] * self.a.numblocks[0]
+        # Unoptimized, a chunk that both A and b are cut from is made once.
+        columns = [missing if x is None else x.to_delayed(optimize_graph=False).ravel() for x in (self.a, *operands)]
+        return [run(*arguments) for arguments in zip(self._offsets()[:-1], *columns, strict=True)]

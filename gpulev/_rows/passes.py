@@ -1,0 +1,157 @@
+"""The passes that algorithms are made of. Each reads the rows once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from .._backends import Array, Backend
+from .._backends.base import DType, real_dtype
+from .._backends.hashing import Key
+from .._backends.kernels import Block, Kernels, weigh
+from .._backends.trees import tree
+from .storage import Combine, Job, Storage, Stored, add
+
+Kernel = Callable[[Kernels, Block], Any]
+
+_SHARED_FROM = 1 << 18  # entries from which a second thread repays starting it
+_TERMS_PER_SUM = 256  # rows that meet in one entry of a sketch in working precision
+
+
+class _Reader(NamedTuple):
+    """Turns stored rows into a block of the weighted, scaled problem, and applies a kernel to it."""
+
+    kernel: Kernel
+    dtype: DType
+    scale: Array | None
+    b_scale: Array | None
+
+    def __call__(self, kernels: Kernels, stored: Stored) -> Any:
+        bk, b, root = kernels.backend, stored.b, None
+        if stored.weights is not None:  # a negative weight becomes NaN, which the pass reports
+            root = bk.cast(bk.xp.sqrt(bk.widen(stored.weights)), real_dtype(self.dtype))
+        if b is not None:
+            b = weigh(root, bk.cast(b[:, None] if b.ndim == 1 else b, self.dtype))
+            b = b if self.b_scale is None else b * self.b_scale
+        a, root = kernels.prepare(stored.a, root, self.dtype, self.scale)
+        return self.kernel(kernels, Block(a, b, root, stored.start))
+
+
+@tree("storage", "b", "weights", "scale", "b_scale")
+@dataclass(frozen=True)
+class Rows:
+    """The matrix M = diag(sqrt(weights)) A diag(scale), and right-hand sides weighted and scaled likewise.
+
+    Sums come back in the backend's wide precision, and per-row results in the working precision `dtype`.
+    """
+
+    storage: Storage
+    dtype: DType
+    b: Any = None
+    weights: Any = None
+    scale: Array | None = None
+    b_scale: Array | None = None
+
+    @property
+    def backend(self) -> Backend:
+        return self.storage.backend
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.storage.shape
+
+    @property
+    def targets(self) -> int:
+        """The number of right-hand sides."""
+        return 0 if self.b is None else 1 if len(self.b.shape) == 1 else self.b.shape[1]
+
+    def without_b(self) -> Rows:
+        return self if self.b is None else replace(self, b=None, b_scale=None)
+
+    def transposed(self) -> Rows:
+        return Rows(self.storage.transposed(), self.dtype)
+
+    def gram(self, right: Array | None = None) -> tuple[Array, Array, Array]:
+        """N^H N, N^H b and the squared norms of b, for N = M or M right."""
+        right, d = self._working(right), self.shape[1]
+        sparse = right is None and self.storage.kernels.sparse
+        least = self._rows_for(4 * d * d) if sparse else (2 if self._copies() or right is not None else 6) * d
+        height = self.block_height(0 if right is None else d, least)
+        return self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height)
+
+    def gradient(self, x: Array) -> tuple[Array, Array]:
+        """M^H r and the squared norms of r = b - M x. Without b, r = -M x."""
+        x, k = self._working(x), x.shape[1]
+        return self._fold("gradient", lambda kernels, block: kernels.gradient(block, x), self.block_height(k, 4 * k))
+
+    def sketch(self, key: Key, size: int, nonzeros: int | None) -> Array:
+        """S [M b], where S is sparse with that many nonzeros in a column, or Gaussian for None."""
+        if nonzeros is None:
+            height = self.block_height(8 * size, 64)
+            return self._fold("sketch", lambda kernels, block: kernels.gaussian_sketch(block, key, size), height)
+        # Each block returns a whole sketch, so it has to be several times larger than one.
+        height = self.block_height(least=self._rows_for((1 if self._copies() else 16) * size * self.shape[1]))
+        if not self.storage.kernels.sketches_wide:
+            height = min(height, max(1 << 14, _TERMS_PER_SUM * size // nonzeros))
+        return self._fold("sketch", lambda kernels, block: kernels.sparse_sketch(block, key, size, nonzeros), height)
+
+    def triangle(self, right: Array | None = None) -> Array:
+        """R of the thin QR factorization of [N b], for N = M or M right."""
+        bk, right = self.backend, self._working(right)
+        height = self.storage.kernels.triangle_height(self.targets + (self if right is None else right).shape[1])
+
+        def stacked(upper: Array, lower: Array) -> Array:
+            return bk.triangle(bk.xp.concatenate([upper, lower]))
+
+        return self._fold("QR", lambda kernels, block: kernels.triangle(block, right), height, stacked)
+
+    def row_norms(self, right: Array | None = None, most: float | None = None) -> Array:
+        """Squared norms of the rows of M or M right, capped at `most`."""
+        operand = None if right is None else self.storage.kernels.row_operand(self.storage.a, self._working(right))
+
+        def norms(kernels: Kernels, block: Block) -> Array:
+            squares = kernels.row_norms(block, operand)
+            return squares if most is None else kernels.backend.xp.minimum(squares, most)
+
+        height = self.block_height(0 if right is None or isinstance(operand, tuple) else right.shape[1], 256)
+        return self.storage.map(self.without_b().job("row norms", norms, height), (), real_dtype(self.dtype))
+
+    def column_squares(self) -> Array:
+        return self._fold("column norms", lambda kernels, block: kernels.column_squares(block), self.block_height())
+
+    def times(self, right: Array) -> Array:
+        """M right."""
+        right, q = self._working(right), right.shape[1]
+        job = self.without_b().job("product", lambda kernels, block: kernels.times(block, right), self.block_height(q))
+        return self.storage.map(job, (q,), self.dtype)
+
+    def extent(self) -> Array:
+        """The largest magnitude in each column of [M b]; not finite where an entry is not."""
+        return self._fold("range", Kernels.extent, self.block_height(), self.backend.xp.maximum)
+
+    def gather(self, indices: Array, factors: Array) -> Array:
+        """Rows of A as it is stored, each times its factor."""
+        return self.storage.take(indices, self.backend.cast(factors, real_dtype(self.dtype)), self.dtype)
+
+    def job(self, label: str, kernel: Kernel, height: int) -> Job:
+        return Job(_Reader(kernel, self.dtype, self.scale, self.b_scale), height, self.b, self.weights, label)
+
+    def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add) -> Any:
+        return self.storage.fold(self.job(label, kernel, height), combine)
+
+    def _working(self, small: Array | None) -> Array:
+        return None if small is None else self.backend.cast(small, self.dtype)
+
+    def _copies(self) -> bool:
+        """Whether kernels get a copy of each block, so that its size counts as memory."""
+        return self.scale is not None or not self.storage.kernels.reads_in_place(self.storage.a, self.dtype)
+
+    def _rows_for(self, entries: int) -> int:
+        return int(entries / max(self.storage.kernels.row_width(self.storage.a), 1)) + 1
+
+    def block_height(self, extra_columns: int = 0, least: int = 1) -> int:
+        kernels, n = self.storage.kernels, self.shape[0]
+        width = kernels.row_width(self.storage.a) + self.targets + extra_columns + 1
+        height = max(int(kernels.block_bytes() / (width * self.dtype.itemsize)), least)
+        return min(height, -(-n // self.storage.workers)) if n * width >= _SHARED_FROM else height
