@@ -1,0 +1,92 @@
+"""From some solution to the shortest one.
+
+Factors are made with unit columns, but x is measured in the caller's units. So the factor's directions are moved
+along the null space until they are orthogonal to it in those units. Every combination of them is then shortest.
+"""
+
+from __future__ import annotations
+
+from .._backends import Array, Backend
+from .._backends.base import abs2, adjoint, column_squares, epsilon
+from .factor import Factor, kept_directions, safe_norms
+from .problem import Problem
+
+
+def minimum_norm(problem: Problem, factor: Factor) -> Factor:
+    """The factor whose whitener gives minimum-norm solutions."""
+    bk, d = problem.backend, problem.rows.shape[1]
+    if factor.inverse.shape[1] < d:
+        return _damped(problem, _moved(problem, factor, _within_row_space(problem, factor)))
+    return bk.cond(factor.rank < d, lambda: _moved(problem, factor, _off_null_space(problem, factor)), lambda: factor)
+
+
+def _lengths(problem: Problem, factor: Factor) -> Array:
+    """What each coordinate of the unit-column problem counts for in |x|, relative to the most."""
+    lengths = problem.metric / problem.metric.max() / factor.norms
+    return lengths / lengths.max()
+
+
+def _moved(problem: Problem, factor: Factor, inverse: Array) -> Factor:
+    bk, xp = problem.backend, problem.backend.xp
+    inverse = inverse * (column_squares(factor.root) > 0)[:, None]  # a zero column gets exactly zero
+    change = inverse - factor.inverse
+    # The move is free only as far as the null space is exact.
+    leak = 2 * xp.sqrt(abs2(factor.root @ change).sum()) + factor.dropped**2 * abs2(change).sum()
+    return factor._replace(inverse=inverse, distortion=factor.distortion + bk.cast(leak, factor.distortion.dtype))
+
+
+def _echelon(bk: Backend, basis: Array, used: Array) -> Array:
+    """A basis of the same space that contains an identity matrix. It is as sparse as the dependencies are."""
+    xp, count = bk.xp, basis.shape[1]
+    order, lower = bk.lu(basis)
+    corner = xp.where(used[:, None] & used[None, :], lower[:count], xp.eye(count, dtype=lower.dtype))
+    return ((lower * used[None, :]) @ bk.invert_upper(corner.T).T)[xp.argsort(order)]
+
+
+def _off_null_space(problem: Problem, factor: Factor) -> Array:
+    bk, xp, (d, count) = problem.backend, problem.backend.xp, factor.null.shape
+    basis = _echelon(bk, factor.null, xp.arange(count) < d - factor.rank)
+    # Rounding noise on a column in tiny units would outweigh the true entries, so it is cleared.
+    noise = xp.minimum(8 * problem.eps * factor.condition, 0.01 / factor.condition)
+    basis = xp.where(xp.abs(basis) > noise, basis, 0)
+    lengths = _lengths(problem, factor)[:, None]
+    peaks = xp.abs(lengths * basis).max(axis=0)
+    basis = basis / xp.where(peaks > 0, peaks, 1)[None, :]
+    guard = epsilon(basis.dtype) * xp.eye(count, dtype=basis.dtype)
+    q, r = bk.qr(xp.concatenate([lengths * basis, guard]))
+    coefficients, inverse = bk.invert_upper(r), factor.inverse
+    for _ in range(2):  # twice, as in Gram-Schmidt
+        inverse = inverse - basis @ (coefficients @ (adjoint(q[:d]) @ (lengths * inverse)))
+    return inverse
+
+
+def _within_row_space(problem: Problem, factor: Factor) -> Array:
+    """The same for a wide matrix, whose null space is too large to hold."""
+    bk, xp = problem.backend, problem.backend.xp
+    kept, lengths = kept_directions(bk, factor), _lengths(problem, factor)
+    # A coordinate that counts for nothing is given a length whose square is lost beside all the others.
+    least = xp.where(lengths > 0, lengths, 1).min() * epsilon(lengths.dtype) ** 0.5
+    reach = 1 / xp.maximum(lengths, least)
+    reach, sizes = reach / reach.max(), safe_norms(bk, abs2(factor.root).sum(axis=1))
+    order = xp.argsort(-reach)  # Householder QR copes with rows of any size if the large ones come first
+    q, r = bk.qr((reach[:, None] * adjoint(factor.root) / sizes[None, :])[order])
+    r = r + xp.diag(1 - bk.cast(kept, lengths.dtype))
+    inverse = reach[:, None] * (q @ adjoint(bk.invert_upper(r)))[xp.argsort(order)] * (kept / sizes)[None, :]
+    inverse = xp.where(xp.isfinite(inverse).all(), inverse, factor.inverse)
+    return inverse + factor.inverse @ (xp.diag(bk.cast(kept, lengths.dtype)) - factor.root @ inverse)
+
+
+def _damped(problem: Problem, factor: Factor) -> Factor:
+    """Add the penalty to the thin factor of a wide matrix. Ridge solutions lie among the shortest vectors too."""
+    bk, xp, d = problem.backend, problem.backend.xp, problem.rows.shape[1]
+    if problem.penalty is None:
+        return factor
+    identity = xp.eye(factor.inverse.shape[1], dtype=factor.inverse.dtype)
+    second = bk.triangle(xp.concatenate([problem.penalty[:, None] * factor.whitener, identity]))
+    inverse = bk.invert_upper(second)
+    return factor._replace(
+        inverse=factor.inverse @ inverse,
+        root=second @ factor.root,
+        projection=adjoint(inverse) @ factor.projection,
+        rank=xp.where(problem.damping > 0, d, factor.rank),
+    )

@@ -1,0 +1,188 @@
+"""A matrix with its ridge penalty, kept within the range where squares neither overflow nor underflow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, Backend
+from .._backends.base import T, adjoint, column_squares, epsilon, real_dtype
+from .._backends.hashing import Key
+from .._backends.trees import tree
+from .._rows import Rows
+
+
+class NotFiniteError(ValueError):
+    """A pass met NaN, infinity or a negative weight. The public layer finds out where."""
+
+
+class _OutOfRangeError(Exception):
+    """The data has to be scaled. Carries its extent."""
+
+
+def require_finite(bk: Backend, result: Array) -> Array:
+    """Pass on the result of a pass, unless it shows bad input. A traced backend passes on NaN."""
+    finite = bk.xp.isfinite(result).all()
+    if bk.traced:
+        return bk.xp.where(finite, result, math.nan)
+    if not finite:
+        raise NotFiniteError
+    return result
+
+
+def default_rcond(dtype: Any, columns: int) -> float:
+    """Just above the singular values that rounding gives a null direction of a matrix with unit columns."""
+    return epsilon(dtype) * max(32, 2 * math.sqrt(columns))
+
+
+@tree("rows", "damping", "metric", "rcond", "finite")
+@dataclass(frozen=True)
+class Problem:
+    """Minimise |M x - b|^2 + |damping metric x|^2, and among minimisers |metric x|, for a diagonal metric.
+
+    The passes below are those of M with the penalty's rows beneath it.
+    """
+
+    rows: Rows
+    damping: Array | None  # the square root of the ridge
+    metric: Array
+    rcond: Any
+    finite: Any = True  # False once a traced backend, which cannot raise, has met bad values
+
+    @classmethod
+    def of(cls, rows: Rows, ridge: Any = None, rcond: Any = None) -> Problem:
+        bk, d = rows.backend, rows.shape[1]
+        damping = None if ridge is None else bk.xp.sqrt(bk.xp.asarray(ridge, dtype=bk.float_dtype))
+        metric = rows.storage.kernels.metric(d)
+        return cls(rows, damping, metric, default_rcond(rows.dtype, d) if rcond is None else rcond)
+
+    @property
+    def backend(self) -> Backend:
+        return self.rows.backend
+
+    @property
+    def eps(self) -> float:
+        return epsilon(self.rows.dtype)
+
+    @property
+    def penalty(self) -> Array | None:
+        return None if self.damping is None else self.damping * self.metric
+
+    def without_b(self) -> Problem:
+        return replace(self, rows=self.rows.without_b())
+
+    def gram(self, right: Array | None = None) -> tuple[Array, Array, Array]:
+        xp, penalty = self.backend.xp, self.penalty
+        gram, cross, b_squares = self.rows.gram(right)
+        if penalty is not None and right is None:
+            gram = gram + xp.diag(penalty * penalty)
+        elif penalty is not None:
+            damped = penalty[:, None] * right
+            gram = gram + adjoint(damped) @ damped
+        if right is None:
+            self.check_range(xp.concatenate([gram.diagonal().real, b_squares]))
+        return gram, cross, b_squares
+
+    def gradient(self, x: Array) -> tuple[Array, Array, Array]:
+        """The descent direction at x, and the squared norms of the residual without and with the penalty."""
+        gradient, squares = self.rows.gradient(x)
+        if self.penalty is None:
+            return gradient, squares, squares
+        damped = self.penalty[:, None] * x
+        return gradient - self.penalty[:, None] * damped, squares, squares + column_squares(damped)
+
+    def triangle(self) -> Array:
+        """R of the QR factorization of [M b], with at least as many rows as M has columns."""
+        return self._completed(self.rows.triangle(), triangular=True)
+
+    def sketched_triangle(self, key: Key, size: int, nonzeros: int | None) -> Array:
+        return self._completed(self.rows.sketch(key, size, nonzeros), triangular=False)
+
+    def _completed(self, top: Array, triangular: bool) -> Array:
+        bk, xp, d = self.backend, self.backend.xp, self.rows.shape[1]
+        if self.penalty is not None or top.shape[0] < d:
+            diagonal = xp.eye(d, top.shape[1], dtype=top.dtype)
+            top = xp.concatenate([top, diagonal * (0 if self.penalty is None else self.penalty[:, None])])
+            triangular = self.penalty is None and triangular
+        top = top if triangular else bk.triangle(top)
+        self.check_range(column_squares(top))
+        return top
+
+    def check_range(self, squares: Array) -> None:
+        """Given the squared norms of the columns of [M b], abandon the algorithm if they call for scaling."""
+        if self.rows.scale is None:
+            self._check(squares)
+
+    def check_b_range(self, squares: Array) -> None:
+        if self.rows.b_scale is None:
+            self._check(squares)
+
+    def _check(self, squares: Array) -> None:
+        # The margins leave room for residuals at rounding level, and for products of three such norms.
+        info = np.finfo(self.rows.dtype)
+        safe = (squares >= float(info.tiny) ** (1 / 2)) & (squares <= float(info.max) ** (2 / 3))
+        if not safe.all():
+            extent = self.rows.extent()
+            if not (safe | ((extent[-len(safe) :] == 0) & (squares == 0))).all():
+                raise _OutOfRangeError(extent)
+
+    def rescaled(self, extent: Array | None = None, alike: bool = False) -> Problem:
+        """The problem in units where every column peaks near 1, or with `alike` the largest of them does."""
+        bk, xp, rows, d = self.backend, self.backend.xp, self.rows, self.rows.shape[1]
+        extent = require_finite(bk, bk.widen(rows.extent() if extent is None else extent))
+        peaks = extent[:d] if self.penalty is None else xp.maximum(extent[:d], self.penalty)
+        finite = xp.isfinite(peaks).all() if bk.traced else True
+        scale = self._inverse_power(xp.broadcast_to(peaks.max(), (d,)) if alike else peaks)
+        b_scale = None if rows.b is None else self._inverse_power(extent[d:])
+        rows = replace(rows, scale=scale, b_scale=b_scale)
+        return replace(self, rows=rows, metric=self.metric * bk.widen(scale), finite=finite)
+
+    def with_b_scaled(self, extent: Array | None) -> Problem:
+        bk, rows = self.backend, self.rows
+        peaks = require_finite(bk, bk.widen(rows.extent() if extent is None else extent)[rows.shape[1] :])
+        finite = self.finite & bk.xp.isfinite(peaks).all() if bk.traced else True
+        return replace(self, rows=replace(self.rows, b_scale=self._inverse_power(peaks)), finite=finite)
+
+    def _inverse_power(self, peaks: Array) -> Array:
+        """Powers of two, so that scaling rounds nothing."""
+        xp, info = self.backend.xp, np.finfo(self.rows.dtype)
+        peaks = xp.clip(xp.where(peaks > 0, peaks, 0.5), 4 * float(info.tiny), float(info.max) / 8)
+        return self.backend.cast(xp.frexp(peaks)[0] / peaks, real_dtype(self.rows.dtype))
+
+    def unscaled(self, x: Array) -> Array:
+        """Coefficients of M as coefficients of A."""
+        rows, bk = self.rows, self.backend
+        units = 1.0 if rows.scale is None else bk.widen(rows.scale)[:, None]
+        return x * (units if rows.b_scale is None else units / bk.widen(rows.b_scale)[None, :])
+
+    def spoiled(self, result: Array) -> Array:
+        """NaN in place of a result computed from bad values."""
+        return result if self.finite is True else self.backend.xp.where(self.finite, result, math.nan)
+
+
+def in_range(algorithm: Callable[[Problem], T], problem: Problem, alike: bool = False) -> T:
+    """Run an algorithm, on scaled data if need be.
+
+    An eager backend learns from the algorithm's own first pass whether that is needed. A traced one scales up front:
+    a pass more, but each kernel is compiled once.
+    """
+    return _retried(algorithm, problem, lambda extent: problem.rescaled(extent, alike))
+
+
+def with_b_in_range(algorithm: Callable[[Problem], T], problem: Problem) -> T:
+    """The same where the matrix is in range already."""
+    return _retried(algorithm, problem, problem.with_b_scaled)
+
+
+def _retried(algorithm: Callable[[Problem], T], problem: Problem, scaled: Callable[[Array | None], Problem]) -> T:
+    extent = None
+    if not problem.backend.traced:
+        try:
+            return algorithm(problem)
+        except _OutOfRangeError as error:
+            extent = error.args[0]
+    return algorithm(scaled(extent))

@@ -1,0 +1,57 @@
+"""Trying the planned routes in turn, from the cheapest to the safest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._backends import Array
+from .._backends.base import T, column_squares
+from .._backends.hashing import Key
+from .factor import Factor, from_triangle
+from .gram import by_gram, looks_hopeless
+from .plan import ROUTES, Plan
+from .problem import Problem
+from .sketched import by_sketch, by_sketch_and_gram, polished
+
+DEFAULT_KEY = Key.of(0)
+
+
+def _build(route: str, problem: Problem, plan: Plan, key: Key) -> tuple[Factor, int]:
+    if route == "gram":
+        factor = by_gram(problem)
+    elif route == "sketch_gram":
+        factor = by_sketch_and_gram(problem, key, plan.gram_sketch)
+    elif route == "sketch_iterate":
+        factor = by_sketch(problem, key, plan.iterate_sketch)
+    elif plan.thin:  # the penalty's d rows would not fit; `minimum_norm` adds it
+        triangle = problem.rows.triangle()
+        problem.check_range(column_squares(triangle))
+        factor = from_triangle(replace(problem, damping=None), triangle)
+    else:
+        factor = from_triangle(problem, problem.triangle())
+    return factor, ROUTES.index(route)
+
+
+def first_route(problem: Problem, plan: Plan, key: Key, use: Callable[[Factor, Any], tuple[Array, T]]) -> tuple[T, Any]:
+    """The result of `use(factor, is_last)` for the first route where it reports success, and that route's number."""
+    bk, count = problem.backend, len(plan.routes)
+
+    def attempt(index: Any) -> tuple[Array, tuple[T, Any]]:
+        factor, route = bk.switch(index, [partial(_build, route, problem, plan, key) for route in plan.routes])
+        success, result = use(factor, index == count - 1)
+        return (success if problem.finite is True else success | ~problem.finite), (result, route)
+
+    return bk.first_success(attempt, count, plan.probe and looks_hopeless(problem))
+
+
+def sound_factor(problem: Problem, plan: Plan, key: Key) -> tuple[Factor, Any]:
+    return first_route(problem, plan, key, lambda factor, _: (factor.sound, factor))
+
+
+def exact_factor(problem: Problem, plan: Plan) -> Factor:
+    """A factor whose Q is orthonormal to working accuracy."""
+    factor = sound_factor(problem, plan, DEFAULT_KEY)[0]
+    return factor if plan.routes == ("qr",) else polished(problem, factor)

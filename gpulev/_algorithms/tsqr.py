@@ -1,0 +1,45 @@
+"""Tall-skinny QR: factor blocks of rows, then their stacked triangles."""
+
+from __future__ import annotations
+
+from .._backends import Array, Backend
+from .._backends.kernels import Block, Kernels
+from .._backends.trees import map_arrays
+from .._rows import Rows
+from .problem import require_finite
+
+
+def _phases(bk: Backend, r: Array) -> Array:
+    """Unit numbers that make the diagonal of R non-negative, and so R the same for every way of blocking."""
+    size = bk.xp.abs(r.diagonal())
+    return bk.xp.where(size > 0, r.diagonal() / bk.xp.where(size > 0, size, 1), 1)
+
+
+def triangle(rows: Rows) -> Array:
+    bk, r = rows.backend, require_finite(rows.backend, rows.triangle())[: min(rows.shape)]
+    return bk.cast(_phases(bk, r).conj()[:, None] * r + 0, rows.dtype)  # adding zero clears the sign of zeros
+
+
+def reduced(rows: Rows) -> tuple[Array, Array]:
+    """R and Q. The blocks are factored twice, which spares holding their Q between the passes."""
+    bk = rows.backend
+    height = rows.storage.kernels.triangle_height(rows.shape[1])
+
+    def first(kernels: Kernels, block: Block) -> tuple[Array, Array]:
+        r = kernels.backend.qr(kernels.dense(block))[1]
+        return r, kernels.backend.xp.full(len(r), block.start, kernels.backend.index_dtype)
+
+    def stacked(upper: tuple[Array, Array], lower: tuple[Array, Array]) -> tuple[Array, Array]:
+        return map_arrays(lambda *parts: bk.xp.concatenate(parts), upper, lower)
+
+    stack, starts = rows.storage.fold(rows.job("QR", first, height)._replace(whole=True), stacked)
+    mixing, r = bk.qr(bk.widen(require_finite(bk, stack)))
+    phases = _phases(bk, r)
+    mixing = bk.cast(mixing * phases[None, :], rows.dtype)
+
+    def second(kernels: Kernels, block: Block) -> Array:
+        xp, q = kernels.backend.xp, kernels.backend.qr(kernels.dense(block))[0]
+        return q @ mixing[(starts < block.start).sum() + xp.arange(q.shape[1])]
+
+    q = rows.storage.map(rows.job("Q", second, height)._replace(whole=True), (len(r),), rows.dtype)
+    return bk.cast(phases.conj()[:, None] * r, rows.dtype), q
