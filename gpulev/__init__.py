@@ -1,0 +1,34 @@
+"""Certified least squares, leverage scores and row sampling for tall matrices on NumPy, CuPy and JAX."""
+
+from ._api.columns import cur, select_columns
+from ._api.least_squares import Factorization, factor, lstsq
+from ._api.results import CUR, ConvergenceWarning, Solution
+from ._api.sampled import SampledSolution, sampled_lstsq, sampled_matmul
+from ._api.sampling import RowSample, embedding_distortion, sample_rows, sample_size
+from ._api.scores import coherence, estimate_leverage, leverage_scores
+from ._api.transforms import sketch, tsqr
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CUR",
+    "ConvergenceWarning",
+    "Factorization",
+    "RowSample",
+    "SampledSolution",
+    "Solution",
+    "coherence",
+    "cur",
+    "embedding_distortion",
+    "estimate_leverage",
+    "factor",
+    "leverage_scores",
+    "lstsq",
+    "sample_rows",
+    "sample_size",
+    "sampled_lstsq",
+    "sampled_matmul",
+    "select_columns",
+    "sketch",
+    "tsqr",
+]

@@ -1,0 +1,69 @@
+"""What the public functions return. Under JAX all of these are pytrees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._algorithms.plan import ROUTES
+from .._backends import Array
+from .._backends.trees import tree
+from .arguments import is_traced
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solution could not be certified to the tolerance. Its `converged` is False."""
+
+
+def route_name(route: Any) -> Any:
+    """The name of a route. Under a trace it is not decided yet, and a batch has one for each member."""
+    if is_traced(route):
+        return "auto"
+    route = route.tolist() if hasattr(route, "tolist") else route
+    return [route_name(member) for member in route] if isinstance(route, list) else ROUTES[route]
+
+
+@tree("x", "residual_norm", "rank", "backward_error", "iterations", "converged", "_route")
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `lstsq`.
+
+    Attributes
+    ----------
+    x : array of shape (d,) or (d, k)
+        The solution of smallest norm.
+    residual_norm : scalar, or array of shape (k,)
+        The norm of the weighted residual, without the ridge penalty.
+    rank : int
+        The numerical rank with columns scaled to unit norm. A ridge makes it d.
+    backward_error : scalar, or array of shape (k,)
+        The certificate: x is the exact solution for data that differs from A and b by this relative amount.
+    iterations : int
+        How often x was corrected.
+    converged : bool
+        Whether every column of x is certified to the tolerance.
+    method : str
+        The route that gave x.
+    """
+
+    x: Array
+    residual_norm: Array
+    rank: Any
+    backward_error: Array
+    iterations: Any
+    converged: Any
+    _route: Any = field(repr=False)
+
+    @property
+    def method(self) -> str:
+        return route_name(self._route)
+
+
+class CUR(NamedTuple):
+    """The result of `cur`: A is about C @ U @ R, with C = A[:, columns] and R = A[rows]."""
+
+    C: Array
+    U: Array
+    R: Array
+    columns: Array
+    rows: Array

@@ -1,0 +1,189 @@
+"""`leverage_scores`, `estimate_leverage` and `coherence`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._algorithms import bounds, leverage, lowrank
+from .._algorithms.leverage import Kind, Sizes
+from .._algorithms.plan import plan, require_room
+from .._backends import Array
+from .._backends.hashing import Key
+from . import arguments
+from .containers import is_dask
+from .inputs import Data, opened, optional_array
+from .least_squares import ridge_operand
+
+SKETCHES = ("sparse", "gaussian")
+
+
+def leverage_scores(
+    A: Any,
+    *,
+    weights: Any = None,
+    ridge: Any = 0.0,
+    rank: int | None = None,
+    axis: int = 0,
+    rcond: float | None = None,
+    device: str | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Exact leverage scores: the diagonal of A (A^H A + ridge I)^+ A^H.
+
+    Each is between 0 and 1, and without a ridge they sum to the rank.
+
+    Parameters
+    ----------
+    A : matrix of shape (n, d)
+    weights : array, optional
+        One for each score. The scores are those of the rows times the square roots of their weights.
+    ridge : float or "auto"
+        "auto" needs `rank`, and means |A - A_rank|_F^2 / rank. Those scores sum to at most 2 rank.
+    rank : int, optional
+        Count only this many of the top singular directions, unless `ridge` is "auto".
+    axis : {0, 1}
+        1 scores the columns.
+    rcond, device, progress
+        As in `lstsq`.
+
+    Examples
+    --------
+    >>> import gpulev
+    >>> gpulev.leverage_scores([[1, 0], [1, 0], [0, 3]]).round(12)
+    array([0.5, 0.5, 1. ])
+    """
+    weights, rcond = optional_array(weights, "weights"), arguments.optional_number("rcond", rcond, "[0, 1)")
+    with opened(A, others=(weights, ridge, rcond), device=device, progress=progress) as data:
+        return exact(data, *kind_of(data, ridge, rank, axis), weights, rcond)
+
+
+def estimate_leverage(
+    A: Any,
+    *,
+    eps: float | None = None,
+    delta: float = 0.01,
+    sketch: str = "sparse",
+    sketch_size: int | None = None,
+    jl_dim: int | None = None,
+    weights: Any = None,
+    ridge: Any = 0.0,
+    rank: int | None = None,
+    axis: int = 0,
+    rng: Any = None,
+    device: str | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Leverage scores from a sketch. For hundreds of columns or a low rank, this is several times faster.
+
+    By default the estimates are good enough to sample by: 98% are within a factor 2.
+
+    Parameters
+    ----------
+    eps, delta : float, optional
+        With probability 1 - delta, every estimate is within a factor 1 +- eps. Exact scores are returned where they
+        are the cheaper way to that.
+    sketch : {"sparse", "gaussian"}
+    sketch_size : int, optional
+        Rows of the sketch, at least d. Not together with `eps` or `rank`.
+    jl_dim : int, optional
+        Columns of the Johnson-Lindenstrauss projection, which is skipped from d on. Not together with `eps` or `rank`.
+    rng : int, numpy.random.Generator or JAX key, optional
+    A, weights, ridge, rank, axis, device, progress
+        As in `leverage_scores`.
+
+    Examples
+    --------
+    >>> import gpulev, numpy as np
+    >>> A = np.random.default_rng(0).standard_t(2, size=(5000, 8))
+    >>> ratios = gpulev.estimate_leverage(A, rng=0) / gpulev.leverage_scores(A)
+    >>> bool(0.5 < ratios.min() and ratios.max() < 2)
+    True
+    """
+    arguments.choice("sketch", sketch, SKETCHES)
+    eps, delta = None if eps is None else arguments.number("eps", eps, "(0, 1)"), arguments.number("delta", delta, "(0, 1)")
+    jl_dim = None if jl_dim is None else arguments.integer("jl_dim", jl_dim)
+    if (sketch_size is not None or jl_dim is not None) and (eps is not None or rank is not None):
+        raise ValueError(f"{'rank' if eps is None else 'eps'} decides the sizes; leave out sketch_size and jl_dim")
+    weights = optional_array(weights, "weights")
+    with opened(A, others=(weights, ridge, rng), device=device, progress=progress) as data:
+        kind, ridge = kind_of(data, ridge, rank, axis)
+        if sketch_size is not None:
+            sketch_size = arguments.integer("sketch_size", sketch_size, least=max(min(data.shape), 1))
+        key, gaussian = arguments.key_of(rng, data.backend.traced), sketch == "gaussian"
+        return estimated(data, kind, ridge, key, weights, gaussian, (eps, delta), (sketch_size, jl_dim))[0]
+
+
+def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: bool | None = None) -> Array:
+    """The largest leverage score. Near rank / n uniform sampling works, and near 1 it does not.
+
+    Examples
+    --------
+    >>> import gpulev
+    >>> float(gpulev.coherence([[1], [1], [1], [1]]))
+    0.25
+    """
+    scores = leverage_scores(A, axis=axis, device=device, progress=progress)
+    largest = scores.max() if scores.shape[0] else scores.sum()
+    return largest.compute() if is_dask(largest) else largest
+
+
+def kind_of(data: Data, ridge: Any, rank: Any, axis: Any) -> tuple[Kind, Any]:
+    axis = arguments.choice("axis", axis, (0, 1, -1, -2)) % 2
+    if rank is not None:
+        rank = min(arguments.integer("rank", rank), min(data.rows.shape))
+    if not isinstance(ridge, str):
+        return Kind(rank, False, axis), ridge_operand(data.backend, ridge)
+    if ridge != "auto" or rank is None:
+        raise ValueError(f"got ridge={ridge!r} and rank={rank}; ridge is a number, or 'auto' together with a rank")
+    return Kind(rank, True, axis), None
+
+
+def _oriented(data: Data, kind: Kind, weights: Any, by_rows: bool = False) -> tuple[Data, Kind]:
+    """Scores of columns are scores of the transpose's rows. Take the view in which the matrix is tall, if that is free.
+
+    Weights go with rows only. And plain scores of a dense matrix keep the rank that `lstsq` gives it.
+    """
+    (n, d), storage = data.rows.shape, data.rows.storage
+    if kind.axis == 1:
+        flip = n <= d or weights is not None or by_rows
+    else:
+        flip = n < d and weights is None and not by_rows and (storage.kernels.sparse or is_dask(storage.a))
+    if flip:
+        data, kind = data.transposed(), kind._replace(axis=1 - kind.axis)
+    return data.with_operands(weights=weights), kind
+
+
+def exact(data: Data, kind: Kind, ridge: Any, weights: Any = None, rcond: Any = None) -> Array:
+    data, kind = _oriented(data, kind, weights)
+    return _exact(data, kind, ridge, rcond)
+
+
+def _exact(data: Data, kind: Kind, ridge: Any, rcond: Any = None) -> Array:
+    scores = data.run(leverage.exact, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
+    return data.cropped(scores) if kind.axis == 0 else data.export(scores)[: data.shape[1]]
+
+
+def estimated(
+    data: Data,
+    kind: Kind,
+    ridge: Any,
+    key: Key,
+    weights: Any = None,
+    gaussian: bool = False,
+    guarantee: tuple[float | None, float] = (None, 0.0),
+    given: tuple[int | None, int | None] = (None, None),
+) -> tuple[Array, bool]:
+    """Estimates, and whether they are exact. They carry no derivative either way."""
+    (eps, delta), bk = guarantee, data.backend
+    low_rank = kind.rank is not None and eps is None and bounds.low_rank_pays(data.rows, kind.rank)
+    data, kind = _oriented(data, kind, weights, by_rows=low_rank and data.rows.storage.in_memory)
+    if low_rank and kind.axis == 0:
+        return data.run(lowrank.estimate, ridge, key, kind=kind), False
+    sizes: Sizes | None = None
+    if kind.rank is None and kind.axis == 0:
+        rows = data.rows
+        sizes = bounds.guaranteed_sizes(rows, gaussian, eps, delta) if eps else bounds.default_sizes(rows, gaussian, *given)
+    if sizes is None:
+        return _exact(bk.detach(data), kind, bk.detach(ridge)), True
+    require_room(data.rows, 3 * sizes.sketch + 4 * data.rows.shape[1], "sketching")
+    return data.cropped(data.run(leverage.estimate, ridge, key, sizes=sizes)), False
