@@ -48,7 +48,9 @@ def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Arra
 
     scores, problem, factor = in_range(run, bk.detach(Problem.of(rows, ridge, rcond)))
     data = rows.storage.a, None, rows.weights, ridge
-    return bk.attach_scores(data, scores, _whiten if kind.rank is None else _no_derivative, (problem, factor), kind.axis)
+    return bk.attach_scores(
+        data, scores, _whiten if kind.rank is None else _no_derivative, (problem, factor), kind.axis
+    )
 
 
 def _whiten(state: tuple[Problem, Factor | None]) -> tuple[Array, Array]:
@@ -72,7 +74,9 @@ def _row_space_shares(problem: Problem, factor: Factor) -> Array:
     return bk.xp.where(factor.rank == d, 1, shares)
 
 
-def shrinkage(problem: Problem, values: Array, unit: Array, kept: Array, kind: Kind, tail: Any = 0) -> tuple[Array, Any]:
+def shrinkage(
+    problem: Problem, values: Array, unit: Array, kept: Array, kind: Kind, tail: Any = 0
+) -> tuple[Array, Any]:
     """What each singular direction counts for, and the ridge, given singular values in multiples of `unit`."""
     bk, xp, squares = problem.backend, problem.backend.xp, values * values
     top = xp.arange(len(values)) < (len(values) if kind.rank is None else kind.rank)
@@ -93,7 +97,9 @@ def _spectral(problem: Problem, factor: Factor, kind: Kind) -> Array:
     if kind.axis == 1:
         # Without a ridge or a rank, which a traced ridge may turn out to be, small columns must not be lost.
         plain = (shares == kept).all()
-        scores = bk.cond(plain, lambda: _row_space_shares(replace(problem, damping=None), factor), lambda: shares @ abs2(right))
+        scores = bk.cond(
+            plain, lambda: _row_space_shares(replace(problem, damping=None), factor), lambda: shares @ abs2(right)
+        )
         return _column_scores(problem, scores)
     count = len(values) if kind.rank is None or kind.auto_ridge else kind.rank
     basis = factor.whitener @ (left * xp.sqrt(shares)[None, :])[:, :count]

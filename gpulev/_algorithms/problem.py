@@ -7,10 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._backends import Array, Backend
-from .._backends.base import T, adjoint, column_squares, epsilon, real_dtype
+from .._backends.base import T, adjoint, column_squares, epsilon, float_range, real_dtype
 from .._backends.hashing import Key
 from .._backends.trees import tree
 from .._rows import Rows
@@ -123,8 +121,8 @@ class Problem:
 
     def _check(self, squares: Array) -> None:
         # The margins leave room for residuals at rounding level, and for products of three such norms.
-        info = np.finfo(self.rows.dtype)
-        safe = (squares >= float(info.tiny) ** (1 / 2)) & (squares <= float(info.max) ** (2 / 3))
+        least, most = float_range(self.rows.dtype)
+        safe = (squares >= least ** (1 / 2)) & (squares <= most ** (2 / 3))
         if not safe.all():
             extent = self.rows.extent()
             if not (safe | ((extent[-len(safe) :] == 0) & (squares == 0))).all():
@@ -149,8 +147,8 @@ class Problem:
 
     def _inverse_power(self, peaks: Array) -> Array:
         """Powers of two, so that scaling rounds nothing."""
-        xp, info = self.backend.xp, np.finfo(self.rows.dtype)
-        peaks = xp.clip(xp.where(peaks > 0, peaks, 0.5), 4 * float(info.tiny), float(info.max) / 8)
+        xp, (least, most) = self.backend.xp, float_range(self.rows.dtype)
+        peaks = xp.clip(xp.where(peaks > 0, peaks, 0.5), 4 * least, most / 8)
         return self.backend.cast(xp.frexp(peaks)[0] / peaks, real_dtype(self.rows.dtype))
 
     def unscaled(self, x: Array) -> Array:

@@ -67,7 +67,7 @@ def key_of(rng: Any, traced: bool) -> Key:
     if rng is None:
         if _under_trace():
             raise ValueError(
-                "rng=None under a JAX trace would draw the same rows at every step; pass a key, as rng=jax.random.key(0)"
+                "rng=None under a JAX trace would draw the same rows at every step; pass a key: rng=jax.random.key(0)"
             )
         return Key.of(None)
     if isinstance(rng, np.random.Generator):

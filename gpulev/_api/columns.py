@@ -129,7 +129,9 @@ def cur(
             raise ValueError(f"A has shape {data.shape}, so there is nothing to draw")
         bk, key = data.backend, arguments.key_of(rng, data.backend.traced)
         rows, columns = (
-            _draw(data, _leverage(data, "auto", rank, axis, key), length, min(size, length), METHODS[2], key.branch(axis))
+            _draw(
+                data, _leverage(data, "auto", rank, axis, key), length, min(size, length), METHODS[2], key.branch(axis)
+            )
             for axis, length in enumerate(data.shape)
         )
         r = gathered(data, replace(rows, weights=0 * rows.weights + 1))

@@ -32,7 +32,9 @@ def is_stored(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return isinstance(value, np.memmap) and value.filename is not None
     sliceable = hasattr(value, "shape") and hasattr(value, "dtype") and hasattr(value, "__getitem__")
-    return sliceable and not (np.isscalar(value) or library_of(value) != "numpy" or is_dask(value) or is_scipy_sparse(value))
+    return sliceable and not (
+        np.isscalar(value) or library_of(value) != "numpy" or is_dask(value) or is_scipy_sparse(value)
+    )
 
 
 def array_like(value: Any, name: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.problem import NotFiniteError
-from .._backends import Array, Backend, backend_named, library_of
+from .._backends import Array, Backend, backend_named, library_of, why_no_gpu
 from .._backends.base import T
 from .._backends.trees import tree
 from .._rows import Rows, Storage
@@ -43,7 +43,7 @@ class Data:
         """Run an algorithm on the rows. If it meets a bad value, say where that is."""
         bk = self.backend
         try:
-            with bk.computing(self.rows.storage.a):
+            with self.rows.storage.computing():
                 result = bk.run(algorithm, self.rows, *operands, **options)
         except NotFiniteError:
             self.diagnose()
@@ -55,7 +55,7 @@ class Data:
 
     def diagnose(self) -> None:
         """Raise the error for the first bad value, if there is one."""
-        with self.backend.computing(self.rows.storage.a):
+        with self.rows.storage.computing():
             diagnosis.report(self.rows, self.name, self.flipped, self.row_numbers)
 
     def export(self, small: Array) -> Array:
@@ -127,9 +127,9 @@ def _storage(a: Any, bk: Backend, device: str | None, progress: bool | None) -> 
 
         return Chunked.of(a, bk)
     if device == "cuda" and library_of(a) == "numpy":
-        from .._rows.uploaded import uploaded
+        from .._rows.uploaded import Uploaded
 
-        return uploaded(a, progress)
+        return Uploaded.over(_storage(a, backend_named("numpy"), None, progress), progress)
     if is_stored(a):
         return Streamed.of(a, progress)
     sparse = bk.as_sparse(a)
@@ -146,6 +146,13 @@ def backend_for(a: Any, others: tuple[Any, ...] = (), device: str | None = None)
     choice("device", device, ("cpu", "cuda"))
     if library == "jax" or (library, device) == ("cupy", "cpu"):
         raise ValueError(f"device={device!r} is for host data, but got a {_LIBRARY_NAMES[library]} array")
+    if device == "cuda" and is_dask(a) and library == "numpy":
+        raise ValueError("device='cuda' is not for Dask arrays; give them CuPy chunks, by A.map_blocks(cupy.asarray)")
+    if device == "cuda" and (reason := why_no_gpu()):
+        raise RuntimeError(
+            f"device='cuda' needs a GPU, but {reason}. With an NVIDIA driver, install gpulev's extra cuda12 or cuda13 "
+            "to match it; or leave out device= to run on the CPU"
+        )
     return backend_named("cupy" if device == "cuda" else "numpy")
 
 
@@ -177,7 +184,7 @@ def opened(
         like.require_library(a, name)
         device = "cuda" if like.rows.storage.exports else device
     bk = backend_for(a, others, device) if like is None else like.backend
-    with bk.computing(a if like is None else like.rows.storage.a):
+    with bk.computing(a) if like is None else like.rows.storage.computing():
         storage = _storage(a, bk, device, progress)
         yield Data(Rows(storage, working_dtype(bk, (a.dtype,))), (int(a.shape[0]), int(a.shape[1])), name, vector=flat)
 

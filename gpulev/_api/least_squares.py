@@ -171,7 +171,7 @@ class Factorization:
         b, bk = array_like(b, "b"), self._data.backend
         if arguments.is_traced(b) and not bk.traced:
             raise TypeError("b is traced by JAX, but the factor is not of a JAX array; use factor(jnp.asarray(A))")
-        with bk.computing(self._data.rows.storage.a):
+        with self._data.rows.storage.computing():
             data = self._data.with_operands(b)
             settings = _settings(bk, 0.0, None, tol, max_iterations)._replace(ridge=self._ridge)
             if np.finfo(data.rows.dtype).bits > np.finfo(self._data.rows.dtype).bits:

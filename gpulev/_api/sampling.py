@@ -134,7 +134,9 @@ class Pool:
         if method != "multinomial" and bk.is_concrete(drawn.possible) and not drawn.possible:
             if method == "hybrid":
                 raise ValueError(f"top={top} leaves no place for the other rows of positive score; use top < size")
-            raise ValueError(f"size={size} distinct rows cannot be drawn: the other scores underflow beside the largest")
+            raise ValueError(
+                f"size={size} distinct rows cannot be drawn: the other scores underflow beside the largest"
+            )
         real = np.finfo(dtype or self.data.rows.dtype).dtype
         return RowSample(drawn.indices, bk.cast(drawn.weights, real), bk.cast(drawn.p_det, real)[()], n)
 
@@ -194,7 +196,9 @@ def sample_size(rank: int, eps: float, delta: float, *, beta: float = 1.0, p_det
     )
 
 
-def embedding_distortion(A: Any, sample: RowSample, *, device: str | None = None, progress: bool | None = None) -> Array:
+def embedding_distortion(
+    A: Any, sample: RowSample, *, device: str | None = None, progress: bool | None = None
+) -> Array:
     """The smallest e with (1 - e) |A x|^2 <= |S A x|^2 <= (1 + e) |A x|^2 for every x, where S is the sample.
 
     A sample that misses a direction of A has a distortion of at least 1.

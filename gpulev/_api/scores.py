@@ -100,7 +100,10 @@ def estimate_leverage(
     True
     """
     arguments.choice("sketch", sketch, SKETCHES)
-    eps, delta = None if eps is None else arguments.number("eps", eps, "(0, 1)"), arguments.number("delta", delta, "(0, 1)")
+    eps, delta = (
+        None if eps is None else arguments.number("eps", eps, "(0, 1)"),
+        arguments.number("delta", delta, "(0, 1)"),
+    )
     jl_dim = None if jl_dim is None else arguments.integer("jl_dim", jl_dim)
     if (sketch_size is not None or jl_dim is not None) and (eps is not None or rank is not None):
         raise ValueError(f"{'rank' if eps is None else 'eps'} decides the sizes; leave out sketch_size and jl_dim")
@@ -182,7 +185,9 @@ def estimated(
     sizes: Sizes | None = None
     if kind.rank is None and kind.axis == 0:
         rows = data.rows
-        sizes = bounds.guaranteed_sizes(rows, gaussian, eps, delta) if eps else bounds.default_sizes(rows, gaussian, *given)
+        sizes = (
+            bounds.guaranteed_sizes(rows, gaussian, eps, delta) if eps else bounds.default_sizes(rows, gaussian, *given)
+        )
     if sizes is None:
         return _exact(bk.detach(data), kind, bk.detach(ridge)), True
     require_room(data.rows, 3 * sizes.sketch + 4 * data.rows.shape[1], "sketching")

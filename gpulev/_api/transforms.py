@@ -80,7 +80,11 @@ def tsqr(A: Any, *, mode: str = "r", device: str | None = None, progress: bool |
     with opened(A, device=device, progress=progress) as data:
         (n, d), count = data.shape, min(data.shape)
         held = n if mode == "reduced" and not data.rows.storage.lazy else 0
-        require_room(data.rows, 4 * count + held * data.rows.dtype.itemsize // data.backend.wide_dtype(data.rows.dtype).itemsize, "the QR factorization of")
+        require_room(
+            data.rows,
+            4 * count + held * data.rows.dtype.itemsize // data.backend.wide_dtype(data.rows.dtype).itemsize,
+            "the QR factorization of",
+        )
         if mode == "r":
             return data.export(data.run(algorithm.triangle))[:count, :d]
         r, q = data.run(algorithm.reduced)

@@ -9,7 +9,7 @@ from typing import Any
 
 from .base import Array, Backend
 
-__all__ = ["Array", "Backend", "backend_named", "library_of"]
+__all__ = ["Array", "Backend", "backend_named", "library_of", "why_no_gpu"]
 
 
 @functools.cache
@@ -18,12 +18,25 @@ def backend_named(name: str) -> Backend:
     return importlib.import_module(f"{__name__}.{name}.backend").create()
 
 
+def why_no_gpu() -> str | None:
+    """What keeps CuPy from running here, or None if nothing does."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError:
+        return "CuPy is not installed"
+    try:
+        return None if cupy.cuda.runtime.getDeviceCount() else "CuPy finds no GPU"
+    except RuntimeError as error:
+        return f"CuPy finds no GPU ({error})"
+
+
 # An object can only belong to a library that its owner has already imported.
 _ARRAY_TYPES = (
     ("jax", "Array", "jax"),
     ("jax.experimental.sparse", "JAXSparse", "jax"),
     ("cupy", "ndarray", "cupy"),
     ("cupyx.scipy.sparse", "spmatrix", "cupy"),
+    ("cupyx.scipy.sparse", "sparray", "cupy"),
 )
 
 

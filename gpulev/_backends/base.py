@@ -48,6 +48,11 @@ def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def float_range(dtype: DType) -> tuple[float, float]:
+    """The smallest normal number and the largest."""
+    return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+
+
 class Backend(ABC):
     """One array library. Algorithms use `xp` for arithmetic and these methods for everything else."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend
@@ -99,6 +100,10 @@ class Storage(ABC):
 
     @abstractmethod
     def transposed(self) -> Storage: ...
+
+    def computing(self) -> AbstractContextManager[Any]:
+        """The settings under which passes run, on the device that works on these rows."""
+        return self.backend.computing(self.a)
 
     def align(self, operand: Any) -> Any:
         """An array with one entry or row for each row of the matrix, in the form that jobs take."""

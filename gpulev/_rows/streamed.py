@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -17,7 +17,6 @@ from .memory import Memory
 from .storage import Combine, Job, Storage, pairwise, rows_of
 
 PIECE_BYTES = 1 << 26  # long enough for a disk to reach its streaming speed; three are in memory at most
-_LARGEST_PIECE_BYTES = 1 << 28
 _GAP_BYTES = 1 << 16  # wanted rows closer than this are fetched by one read
 _BAR_DELAY = 1.0  # seconds before a pass counts as long
 
@@ -45,6 +44,7 @@ class Streamed(Storage):
     a: Any
     kernels: Kernels
     progress: bool | None = None
+    largest_piece = 1 << 28  # bytes
     in_memory = False
     read_speed = 1e9  # a solid-state disk
 
@@ -99,9 +99,9 @@ class Streamed(Storage):
         return chunks[0] if isinstance(chunks, tuple) and isinstance(chunks[0], int) else 1
 
     def _piece_rows(self, block_height: int) -> int:
-        size = min(max(PIECE_BYTES, 2 * block_height * self._row_bytes()), _LARGEST_PIECE_BYTES)
+        size = min(max(PIECE_BYTES, 2 * block_height * self._row_bytes()), self.largest_piece)
         rows, chunk = max(1, size // self._row_bytes()), self._chunk_rows()
-        return max(chunk, rows - rows % chunk) if chunk * self._row_bytes() <= _LARGEST_PIECE_BYTES else rows
+        return max(chunk, rows - rows % chunk) if chunk * self._row_bytes() <= self.largest_piece else rows
 
     def _pieces(self, job: Job) -> Any:
         def fetch(start: int, stop: int) -> Piece:
@@ -110,7 +110,7 @@ class Streamed(Storage):
 
         return self._ahead(fetch, self._piece_rows(job.height), job.label)
 
-    def _ahead(self, fetch: Callable[[int, int], Any], height: int, label: str) -> Iterator[Any]:
+    def _ahead(self, fetch: Callable[[int, int], Any], height: int, label: str) -> Generator[Any]:
         """fetch(start, stop) for each piece in turn, one piece ahead of the caller."""
         from tqdm import tqdm
 

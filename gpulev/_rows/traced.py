@@ -38,7 +38,9 @@ class Traced(Storage):
         # A tracer need not show its sharding. The device count divides into the same pieces, or finer ones.
         mesh = jax.typeof(a).sharding.mesh
         pieces = mesh.size if mesh.size and jax.device_count() % mesh.size else jax.device_count()
-        return cls(a, backend.kernels(sparse=False, entries=a.size), 1 if mesh.manual_axes else math.gcd(len(a), pieces))
+        return cls(
+            a, backend.kernels(sparse=False, entries=a.size), 1 if mesh.manual_axes else math.gcd(len(a), pieces)
+        )
 
     def transposed(self) -> Storage:
         return Traced.of(self.backend, self.kernels.transpose(self.a))

@@ -81,7 +81,9 @@ class JaxBackend(Backend):
 
     def asarray(self, x: Any) -> Array:
         if isinstance(x, np.ndarray):  # JAX refuses foreign byte order, and without x64 would wrap large integers
-            wraps = x.dtype.kind in "iu" and x.size and max(-int(x.min()), int(x.max())) > np.iinfo(self.index_dtype).max
+            wraps = (
+                x.dtype.kind in "iu" and x.size and max(-int(x.min()), int(x.max())) > np.iinfo(self.index_dtype).max
+            )
             x = x.astype(self.float_dtype if wraps and x.itemsize == 8 else x.dtype.newbyteorder("="), copy=False)
         return jnp.asarray(x)
 

@@ -120,7 +120,9 @@ class CooKernels(Kernels):
         first = 0 if a.first is None else a.first
         begin, end = a.indptr[first], a.indptr[first + a.shape[0]]
         offsets = jnp.arange(size, dtype=begin.dtype)
-        return lax.fori_loop(0, (end - begin + size - 1) // size, lambda i, out: step(out, begin + i * size + offsets, end), out)
+        return lax.fori_loop(
+            0, (end - begin + size - 1) // size, lambda i, out: step(out, begin + i * size + offsets, end), out
+        )
 
     def _scatter(self, block: Block, update: Callable[..., Array], shape: tuple[int, ...], dtype: DType) -> Array:
         def step(out: Array, positions: Array, end: Array) -> Array:

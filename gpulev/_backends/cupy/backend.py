@@ -1,0 +1,99 @@
+"""CuPy as a backend. Nothing here waits for the GPU unless cuSOLVER does."""
+
+from __future__ import annotations
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+
+from .. import library_of
+from ..base import Array, Backend, DType, Machine, adjoint, column_squares, epsilon
+from ..csr import Csr
+from ..kernels import Kernels
+from . import device
+from .dense import DenseKernels
+from .sparse import SparseKernels
+
+BLOCK_BYTES = 1 << 29  # about a millisecond of reading, which hides the launches; far within cuBLAS's 32-bit sizes
+_BLOCKS_IN_MEMORY = 16  # a product can need four blocks' worth of temporaries
+_SMALL_BYTES = 1 << 24  # a block this small is assumed to fit
+_ACHIEVED = 0.7  # the share of a data sheet's speeds that good kernels reach
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    xp = cupy
+
+    def asarray(self, x: Any) -> Array:
+        if isinstance(x, np.ndarray):
+            x = x.astype(x.dtype.newbyteorder("="), copy=False)
+        elif isinstance(x, cupy.ndarray) and x.device.id != (here := cupy.cuda.Device().id):
+            raise ValueError(f"the arrays of one call must be on one GPU, got GPU {here} and GPU {x.device.id}")
+        return cupy.asarray(x)
+
+    def to_host(self, x: Array) -> Array:
+        return cupy.asnumpy(x)
+
+    def computing(self, near: Any = None) -> AbstractContextManager[Any]:
+        if not isinstance(near, cupy.ndarray) and (isinstance(near, Csr) or library_of(near) == "cupy"):
+            near = near.data
+        return cupy.cuda.Device(near.device.id) if isinstance(near, cupy.ndarray) else nullcontext()
+
+    def as_sparse(self, matrix: Any) -> Csr | None:
+        if isinstance(matrix, cupy.ndarray) or library_of(matrix) != "cupy":
+            return None
+        csr = matrix.tocsr()
+        return Csr(csr.data, csr.indices, csr.indptr, csr.shape)
+
+    def kernels(self, *, sparse: bool, entries: int) -> Kernels:
+        budget = _SMALL_BYTES
+        if 8 * entries > budget:  # a power of two, so that blocks and rounding rarely change between calls
+            budget = max(budget, 1 << (max(self.free_memory() // _BLOCKS_IN_MEMORY, 1).bit_length() - 1))
+        return (SparseKernels if sparse else DenseKernels)(self, min(budget, BLOCK_BYTES))
+
+    def cholesky(self, gram: Array) -> Array:
+        # A failure is silent unless the host waits for it, so it is read from the factor: a pivot that is not
+        # positive, or a column that has the wrong length.
+        with cupyx.errstate(linalg="ignore"):
+            upper = adjoint(cupy.linalg.cholesky(gram))
+        lengths = gram.diagonal().real
+        fits = cupy.abs(column_squares(upper) - lengths) <= epsilon(gram.dtype) ** 0.5 * lengths
+        return cupy.where((fits & (upper.diagonal().real > 0)).all(), upper, math.nan)
+
+    def invert_upper(self, upper: Array) -> Array:
+        from cupyx.scipy.linalg import solve_triangular
+
+        return solve_triangular(upper, cupy.eye(len(upper), dtype=upper.dtype), check_finite=False)
+
+    def lu(self, matrix: Array) -> tuple[Array, Array]:
+        from cupyx.scipy.linalg import lu
+
+        permutation, lower, _ = lu(matrix, check_finite=False)
+        return permutation.argmax(axis=0), lower
+
+    # These iterate, and could fail silently. They are slow and rare, so waiting for their status costs nothing.
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        with cupyx.errstate(linalg="raise"):
+            return super().svd(matrix)
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        with cupyx.errstate(linalg="raise"):
+            return super().eigh(matrix)
+
+    def machine(self, dtype: DType) -> Machine:
+        gpu = device.current()
+        flops = gpu.single_flops / (gpu.double_slowdown if np.finfo(dtype).bits == 64 else 1)
+        # An atomic addition reads and writes a float64.
+        return Machine(_ACHIEVED * flops, _ACHIEVED * gpu.bandwidth, scatter=gpu.bandwidth / 16)
+
+    def free_memory(self) -> int:
+        return device.free_memory()
+
+
+def create() -> Backend:
+    return CupyBackend()

@@ -1,0 +1,50 @@
+"""Compiling and launching kernels. CuPy checks neither the number nor the types of a kernel's arguments."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..base import Array, DType
+from ..hashing import Key, slot_edges
+from . import device, sources
+from .sources import THREADS
+
+WARP = 32
+_BLOCKS_PER_PROCESSOR = 8  # the 2,048 threads that a multiprocessor can hold
+_NULL = np.uint64(0)
+
+
+@functools.cache
+def _module(name: str) -> Any:
+    code = sources.source(sources.instantiations()[name])
+    return cupy.RawModule(code=code, options=sources.OPTIONS, name_expressions=[name])
+
+
+def launch(name: str, blocks: int, *arguments: Any) -> None:
+    """Run a kernel on the current stream. A Python int is an Offset, and None a null pointer."""
+    typed = tuple(_NULL if value is None else np.int64(value) if type(value) is int else value for value in arguments)
+    _module(name).get_function(name)((blocks,), (THREADS,), typed)
+
+
+def blocks_for(rows: int, rows_per_block: int) -> int:
+    """Enough blocks to fill the GPU. Their grid-stride loops cover the rest."""
+    return max(1, min(-(-rows // rows_per_block), _BLOCKS_PER_PROCESSOR * device.current().processors))
+
+
+def power_of_two(least: float, most: int = THREADS) -> int:
+    """The first power of two from `least` on, or `most`."""
+    return min(most, 1 << max(int(np.ceil(least)) - 1, 0).bit_length())
+
+
+def packed(array: Array | None, dtype: DType | type) -> Array | None:
+    """An array as kernels read it, who know nothing of strides unless they are told."""
+    return None if array is None else cupy.ascontiguousarray(array, dtype=dtype)
+
+
+def sketch_arguments(key: Key, start: int, size: int, nonzeros: int) -> tuple[Any, ...]:
+    edges = slot_edges(size, nonzeros, cupy)
+    return np.uint32(key.first), np.uint32(key.second), int(start), edges, np.int32(nonzeros)
