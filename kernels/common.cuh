@@ -4,7 +4,7 @@
 typedef long long Offset;
 typedef unsigned int Word;
 
-constexpr int THREADS = 256;  // in every block; launch.py has the same number
+constexpr int THREADS = 256;  // in every block; sources.py has the same number
 constexpr int WARP = 32;
 
 // A block is `lanes` threads across the columns by `depth` threads down the rows, both powers of two. Adjacent

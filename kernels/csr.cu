@@ -41,7 +41,7 @@ using Wide = decltype(1.0 * T());
 
 // out = M right, for M = diag(root) A and k columns. Lanes run along the columns.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
     csr_times(CSR_ROWS, const Wide<T>* __restrict__ right, Offset k, Wide<T>* __restrict__ out) {
   FOR_EACH_ROW for (Offset c = place.lane; c < k; c += lanes) {
     Wide<T> sum = 0;
@@ -52,7 +52,7 @@ __global__ void __launch_bounds__(THREADS)
 
 // out += M^H rows.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
     csr_adjoint_times(CSR_ROWS, const Wide<T>* __restrict__ rows, Offset k, int copies, Wide<T>* out) {
   out += blockIdx.x % copies * d * k;
   FOR_EACH_ROW for (Offset c = place.lane; c < k; c += lanes) {
@@ -63,7 +63,7 @@ __global__ void __launch_bounds__(THREADS)
 
 // residual = b - M x and out += M^H residual, where a row's second read comes from the cache. A null `b` is zero.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
     csr_gradient(CSR_ROWS, const Wide<T>* __restrict__ b, const Wide<T>* __restrict__ x,
                  Wide<T>* __restrict__ residual, int copies, Wide<T>* out) {
   const Place place(lanes, 1);
@@ -81,7 +81,7 @@ __global__ void __launch_bounds__(THREADS)
 
 // Adds a d x d matrix that gives M^H M together with its adjoint. Each pair of entries is visited once.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS) csr_gram(CSR_ROWS, int copies, Wide<T>* out) {
+__global__ void __launch_bounds__(THREADS, 1) csr_gram(CSR_ROWS, int copies, Wide<T>* out) {
   out += blockIdx.x % copies * d * d;
   FOR_EACH_ROW for (Offset p = indptr[i] + place.lane; p < indptr[i + 1]; p += lanes) {
     const Wide<T> left = conjugate(weight * data[p]);
@@ -92,7 +92,7 @@ __global__ void __launch_bounds__(THREADS) csr_gram(CSR_ROWS, int copies, Wide<T
 
 // Adds +-1 times each row of M to its rows of `out`.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
     csr_sketch(CSR_ROWS, Word key_first, Word key_second, Offset first_row, const Offset* __restrict__ edges,
                int nonzeros, Wide<T>* out) {
   FOR_EACH_ROW for (int slot = 0; slot < nonzeros; ++slot) {
@@ -104,7 +104,7 @@ __global__ void __launch_bounds__(THREADS)
 
 // out[i] += root[i] A[chosen[i]], for n chosen rows.
 template <class T, class I>
-__global__ void __launch_bounds__(THREADS) csr_gather(CSR_ROWS, const Offset* __restrict__ chosen, Wide<T>* out) {
+__global__ void __launch_bounds__(THREADS, 1) csr_gather(CSR_ROWS, const Offset* __restrict__ chosen, Wide<T>* out) {
   FOR_EACH_ROW for (Offset p = indptr[chosen[i]] + place.lane; p < indptr[chosen[i] + 1]; p += lanes) {
     add_to(&out[i * d + indices[p]], weight * data[p]);
   }

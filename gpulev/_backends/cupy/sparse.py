@@ -69,7 +69,9 @@ class SparseKernels(CsrKernels, CudaKernels):
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         out = cupy.zeros((size, block.a.shape[1]), self._wide(block))
-        self._launch("csr_sketch", block, self.row_width(block.a), *sketch_arguments(key, block.start, size, nonzeros), out)
+        self._launch(
+            "csr_sketch", block, self.row_width(block.a), *sketch_arguments(key, block.start, size, nonzeros), out
+        )
         out *= nonzeros**-0.5
         if block.b is None:
             return out

@@ -1,0 +1,137 @@
+"""The double's array: NumPy inside, but as unwilling as a GPU array to mix with the host, and counting when it does."""
+
+import collections
+import operator
+import types
+
+import numpy as np
+
+counts = collections.Counter()  # "waits" for the device, and "uploaded" and "downloaded" bytes
+state = types.SimpleNamespace(device=0)
+
+
+def unwrap(value):
+    """The NumPy data behind an argument. A host array is refused."""
+    if isinstance(value, ndarray):
+        if value.device.id != state.device:
+            raise ValueError(f"the array is on device {value.device.id}, but the current device is {state.device}")
+        return value._array
+    if isinstance(value, np.ndarray):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return type(value)(map(unwrap, value)) if type(value) in (list, tuple) else value
+
+
+def wrap(value):
+    if isinstance(value, tuple | list):
+        return tuple(map(wrap, value))
+    return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def on_device(function):
+    """A NumPy function for device arrays. A GPU raises no floating-point warnings, and has no scalars."""
+
+    def call(*arguments, **options):
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in options.items()}))
+
+    return call
+
+
+def download(array):
+    counts.update(waits=1, downloaded=array.nbytes)
+    return array._array.copy(order="K")
+
+
+class ndarray:
+    __array_priority__ = 100
+    __hash__ = None
+
+    def __init__(self, array, device=None):
+        if array.dtype.kind not in "biufc" or not array.dtype.isnative:
+            raise ValueError(f"Unsupported dtype {array.dtype}")
+        self._array, self.device = array, device or types.SimpleNamespace(id=state.device)
+
+    def _view(self, array):
+        return ndarray(np.asarray(array), self.device)
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def __array_ufunc__(self, ufunc, method, *inputs, **options):
+        return on_device(getattr(ufunc, method))(*inputs, **options)
+
+    def __array_function__(self, function, kinds, arguments, options):
+        return on_device(function)(*arguments, **options)
+
+    def __len__(self):
+        return len(self._array)
+
+    def __repr__(self):
+        return repr(download(self))
+
+    def __format__(self, spec):
+        return format(download(self), spec)
+
+    def _key(self, key):
+        """Index arrays wrap around silently, and a mask makes the host wait for its count."""
+        parts, axis = list(key) if isinstance(key, tuple) else [key], 0
+        for place, part in enumerate(parts):
+            if isinstance(part, ndarray | np.ndarray):
+                parts[place] = part = unwrap(part)
+                if part.dtype == bool:
+                    counts.update(waits=1)
+                elif part.size:
+                    parts[place] = part % self.shape[axis]
+            axis += part is not None
+        return tuple(parts)
+
+    def __getitem__(self, key):
+        key = self._key(key)
+        return self._view(self._array[key if any(part is ... for part in key) else (*key, ...)])
+
+    def __setitem__(self, key, value):
+        unwrap(self)[self._key(key)] = unwrap(value)
+
+    def get(self):
+        return download(self)
+
+    def set(self, arr, stream=None):
+        assert isinstance(arr, np.ndarray) and (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        counts.update(uploaded=arr.nbytes)
+        stream.queue.append(lambda: np.copyto(self._array, arr))
+
+    def astype(self, dtype, order="K", copy=True):
+        return on_device(np.ndarray.astype)(self, dtype, order=order, copy=copy)
+
+    def copy(self, order="C"):
+        return on_device(np.ndarray.copy)(self, order)
+
+    def conj(self):
+        return on_device(np.conj)(self) if self.dtype.kind == "c" else self
+
+
+def _fill_in():
+    def reduction(name):
+        def method(self, axis=None, dtype=None, keepdims=False):
+            options = {"axis": axis, "keepdims": keepdims} | ({} if dtype is None else {"dtype": dtype})
+            return on_device(getattr(np.ndarray, name))(self, **options)
+
+        return method
+
+    for name in ("shape", "dtype", "ndim", "size", "itemsize", "nbytes", "strides", "flags"):
+        setattr(ndarray, name, property(operator.attrgetter(f"_array.{name}")))
+    for name in ("T", "real", "imag"):
+        setattr(ndarray, name, property(lambda self, name=name: self._view(getattr(self._array, name))))
+    for name in ("reshape", "transpose", "diagonal", "view", "ravel"):
+        setattr(ndarray, name, lambda self, *given, name=name: self._view(getattr(self._array, name)(*given)))
+    for name in ("sum", "max", "min", "all", "any", "argmax"):
+        setattr(ndarray, name, reduction(name))
+    for name in ("item", "tolist", "__bool__", "__int__", "__float__", "__complex__"):
+        setattr(ndarray, name, lambda self, name=name: getattr(download(self), name)())
+    binary = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift".split()
+    names = [*binary, *(f"r{name}" for name in binary), "iadd", "imul", "lt", "le", "gt", "ge", "eq", "ne"]
+    for name in [*names, "neg", "invert", "abs"]:
+        setattr(ndarray, f"__{name}__", on_device(getattr(np.ndarray, f"__{name}__")))
+
+
+_fill_in()

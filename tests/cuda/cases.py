@@ -1,0 +1,138 @@
+"""Every kernel instantiation through the production launch code, against NumPy, at awkward sizes.
+
+As a script it runs on the emulator with concurrent blocks: `python -m tests.cuda.cases SANITIZER [FILE OLD NEW]`,
+where the last three plant a bug in one file.
+"""
+
+import itertools
+import sys
+
+import numpy as np
+import scipy.sparse
+
+from gpulev._backends import backend_named, hashing
+from gpulev._backends.csr import Csr
+from gpulev._backends.cupy import sources
+from gpulev._backends.kernels import Block
+
+KEY, START = hashing.Key.of(5), 2**32 - 7  # the row numbers pass 32 bits
+# The emulated GPU holds 8 blocks, so the last is more rows than a grid covers, even at a row for each thread.
+HEIGHTS = (0, 1, 31, 33, 2100)
+REALS = (np.float32, np.float64)
+
+
+def _close(value, reference, dtype):
+    value = backend_named("cupy").to_host(value)
+    assert value.shape == reference.shape
+    assert abs(value - reference).max(initial=0) <= 50 * np.finfo(dtype).eps * abs(reference).max(initial=0)
+
+
+def _numbers(rng, shape, dtype):
+    imaginary = 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else 0
+    return (rng.standard_normal(shape) + imaginary).astype(dtype)
+
+
+def _sketch_matrix(n, size, nonzeros):
+    targets, values = hashing.sparse_stack(backend_named("numpy"), KEY, START + np.arange(n), size, nonzeros, float)
+    matrix = np.zeros((size, n))
+    matrix[targets, np.arange(n)[:, None]] = values
+    return matrix
+
+
+def _blocks(shapes):
+    """Kernels, a block on the device, and its weighted matrix and b on the host. Every other one has b and weights."""
+    bk, rng = backend_named("cupy"), np.random.default_rng(0)
+    for count, ((n, d), dtype, layout) in enumerate(itertools.product(shapes, REALS, ("C", "F", "reversed"))):
+        if layout == "reversed" and n * d > 2000:
+            continue
+        a, b, root = (_numbers(rng, shape, dtype) for shape in ((n, d), (n, 1), n))
+        root[::3] = 0
+        if layout == "reversed":
+            stored = bk.asarray(np.repeat(a, 2, axis=1)[::-1].copy())[::-1, ::2]
+        else:
+            stored = bk.asarray(np.asarray(a, order=layout))
+        kernels, a = bk.kernels(sparse=False, entries=0), a.astype(float)
+        if (count + count // 6) % 2:
+            yield kernels, Block(stored, bk.asarray(b), bk.asarray(root), START), root[:, None] * a, b.astype(float)
+        else:
+            yield kernels, Block(stored, None, None, START), a, np.zeros((n, 0))
+
+
+def _narrow_and(*others):
+    return _blocks([*((n, 3) for n in HEIGHTS), (33, 1), (31, 33), *others])
+
+
+def gather():
+    for kernels, block, _, _ in _narrow_and((33, 1030)):
+        bk, (n, _), dtype = kernels.backend, block.a.shape, block.a.dtype
+        indices, factors = np.random.default_rng(1).integers(max(n, 1), size=n), np.arange(n, dtype=dtype)
+        rows = kernels.take(block.a, bk.asarray(indices), bk.asarray(factors), dtype)
+        _close(rows, factors[:, None] * bk.to_host(block.a)[indices], dtype)
+
+
+def row_norms():
+    for kernels, block, matrix, _ in _narrow_and((33, 1030)):
+        _close(kernels.row_norms(block, None), (matrix**2).sum(axis=1), block.a.dtype)
+
+
+def gradient():
+    wide = (9, 300), (9, 1000), (5, 2048), (9, 4000), (3, 4100), (3, 8200)
+    for kernels, block, matrix, b in _narrow_and((140_000, 1), *wide):
+        x = _numbers(np.random.default_rng(1), (matrix.shape[1], 1), block.a.dtype)
+        residual = (b if b.size else 0) - matrix @ x
+        slope, squares = kernels.gradient(block, kernels.backend.asarray(x))
+        _close(slope, matrix.T @ residual, x.dtype)
+        _close(squares, (residual**2).sum(axis=0), x.dtype)
+
+
+def sketch():
+    for kernels, block, matrix, b in _narrow_and((33, 300), (1100, 13)):
+        n = len(matrix)
+        for size, nonzeros in ((7, 3), (1000, 8)) if n < 2000 else ((7, 3), (2600, 1)):
+            reference = _sketch_matrix(n, size, nonzeros) @ np.hstack([matrix, b])
+            _close(kernels.sparse_sketch(block, KEY, size, nonzeros), reference, block.a.dtype)
+
+
+def csr():
+    bk, rng, d = backend_named("cupy"), np.random.default_rng(0), 9
+    kernels, kinds = bk.kernels(sparse=True, entries=0), itertools.product((*REALS, np.complex64), (np.int32, np.int64))
+    for count, ((dtype, index), n) in enumerate(itertools.product(kinds, HEIGHTS)):
+        # Rows are empty, short or longer than a warp, with unsorted and repeated columns.
+        indptr = np.cumsum([0, *rng.choice([0, 1, 3, 40], n, p=[0.4, 0.3, 0.29, 0.01] if n > 33 else None)])
+        parts = _numbers(rng, indptr[-1], dtype), rng.integers(d, size=indptr[-1], dtype=index), indptr.astype(index)
+        stored, a = Csr(*map(bk.asarray, parts), (n, d)), scipy.sparse.csr_array(parts, (n, d), complex).toarray()
+        b, x, root = (
+            _numbers(rng, (n, 1), dtype),
+            _numbers(rng, (d, 3), dtype),
+            rng.random(n).astype(parts[0].real.dtype),
+        )
+        block = Block(stored, bk.asarray(b), bk.asarray(root) if count % 2 else None, START)
+        matrix = root[:, None] * a if count % 2 else a
+        gram, cross, _ = kernels.gram(block, None)
+        _close(gram, matrix.conj().T @ matrix, dtype)
+        _close(cross, matrix.conj().T @ b, dtype)
+        _close(kernels.times(block, bk.asarray(x)), matrix @ x, dtype)
+        _close(kernels.gradient(block, bk.asarray(x[:, :1]))[0], matrix.conj().T @ (b - matrix @ x[:, :1]), dtype)
+        _close(kernels.sparse_sketch(block, KEY, 7, 3), _sketch_matrix(n, 7, 3) @ np.hstack([matrix, b]), dtype)
+        _close(kernels.dense(block), matrix, dtype)
+        _close(kernels.row_squares(block), (abs(matrix) ** 2).sum(axis=1), dtype)
+
+
+CASES = {f"{case.__name__}.cu": case for case in (gather, row_norms, gradient, sketch, csr)}
+
+
+def main(sanitizer, file=None, old=None, new=None):
+    from . import double, emulator
+
+    double.install(held=False)
+    emulator.sanitizer, emulator.concurrent, original = sanitizer, True, sources.source
+    if file:
+        assert original(file).count(old) == 1
+        sources.source = lambda name: original(name).replace(old, new) if name == file else original(name)
+    for case in [CASES[file]] if file else CASES.values():
+        case()
+    assert file or set(emulator.launches) == set(sources.instantiations())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
