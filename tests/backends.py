@@ -9,6 +9,10 @@ import scipy.sparse
 import gpulev
 from gpulev._backends import backend_named, library_of
 
+# Just large enough for "auto" to leave plain QR. Tests share this shape, since JAX compiles once for each.
+N, D = 6000, 44
+ROUTES = ["gram", "sketch_gram", "sketch_iterate", "qr"]
+
 
 class Backend:
     """`backend.lstsq(a, b)` converts the arguments, checks that results are of the same library, and converts back."""

@@ -36,7 +36,7 @@ class Costs:
         kernels = rows.storage.kernels
         (self.n, self.d), self.k, self.sparse = rows.shape, rows.targets, kernels.sparse
         self.width, self.eps = kernels.row_width(rows.storage.a), epsilon(rows.dtype)
-        self.machine = rows.backend.machine(rows.dtype)
+        self.machine, self.itemsize = rows.backend.machine(rows.dtype), rows.dtype.itemsize
         self.wide_flops = rows.backend.machine(rows.backend.wide_dtype(rows.dtype)).flops
         speed = min(self.machine.bandwidth, rows.storage.read_speed)
         self.read = self.n * (self.width * (2 if self.sparse else 1) + self.k) * rows.dtype.itemsize / speed
@@ -62,7 +62,10 @@ class Costs:
         return 2 * max(rows - columns / 3, 0) * columns * (columns + _QR_HALF_SPEED)
 
     def qr(self) -> float:
-        return self.read + self._qr_flops(self.n) / self.machine.flops
+        rereads = (
+            (min(self.machine.qr_reads, self.d + 1) - 1) * self.n * self.d * self.itemsize / self.machine.bandwidth
+        )
+        return self.read + rereads + self._qr_flops(self.n) / self.machine.flops
 
     def sketch(self, size: int, nonzeros: int | None = NONZEROS) -> float:
         """Making a sketch, and its QR factorization."""

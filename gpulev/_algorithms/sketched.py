@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._backends import Array
-from .._backends.base import adjoint
+from .._backends.base import adjoint, column_squares
 from .._backends.hashing import Key
 from .._rows import Rows
 from .factor import Factor, clear_of_cutoff, from_triangle, kept_directions, strongest, unit_root, whole
@@ -40,6 +40,7 @@ def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
     bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
     root, projection, norms, _ = unit_root(problem, problem.sketched_triangle(key, size, NONZEROS))
     full = whole(bk, root, projection)
+    sizes = norms * (column_squares(root) > 0)  # a zero column must not come back as its floor
 
     def floored() -> tuple[Array, Array, Array]:
         # Nothing is dropped yet: the rank is decided on the matrix, not on its sketch.
@@ -55,7 +56,7 @@ def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
     stretch = strongest(bk, second)[0]
     usable = stretch < _STRETCH_LIMIT
     second = xp.where(xp.isfinite(stretch), second, xp.eye(len(second), dtype=second.dtype))
-    top = xp.concatenate([second @ root * norms[None, :], adjoint(bk.invert_upper(second)) @ cross], axis=1)
+    top = xp.concatenate([second @ root * sizes[None, :], adjoint(bk.invert_upper(second)) @ cross], axis=1)
     factor = from_triangle(problem, bk.cond(clear, lambda: top, lambda: bk.triangle(top)))
     distortion = factor.distortion + xp.where(usable, 16 * eps * stretch**2, 1)
     return factor._replace(b_norms=xp.sqrt(b_squares), distortion=distortion, sound=factor.sound & usable)

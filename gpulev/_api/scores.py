@@ -125,9 +125,10 @@ def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: boo
     >>> float(gpulev.coherence([[1], [1], [1], [1]]))
     0.25
     """
-    scores = leverage_scores(A, axis=axis, device=device, progress=progress)
-    largest = scores.max() if scores.shape[0] else scores.sum()
-    return largest.compute() if is_dask(largest) else largest
+    with opened(A, device=device, progress=progress) as data:
+        scores = exact(data, *kind_of(data, 0.0, None, axis))
+        largest = scores.max() if scores.shape[0] else scores.sum()
+        return largest.compute() if is_dask(largest) else largest
 
 
 def kind_of(data: Data, ridge: Any, rank: Any, axis: Any) -> tuple[Kind, Any]:

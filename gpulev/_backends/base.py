@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
 _UNCHECKED_BYTES = 1 << 26
+GPU_QR_READS = 48  # a block outgrows a GPU's cache, and each of a panel's 32 reflectors reads and writes half the panel
 
 
 class Machine(NamedTuple):
@@ -26,6 +27,7 @@ class Machine(NamedTuple):
     flops: float  # per second, in a large matrix product
     bandwidth: float  # bytes per second, in a streaming read
     scatter: float  # entries per second, added at random rows of a sketch
+    qr_reads: float = 1  # how often a QR factorization reads its matrix from memory
 
 
 def real_dtype(dtype: DType) -> DType:

@@ -30,6 +30,12 @@ class XlaKernels(Kernels):
     def window(self, a: Any, start: Any, height: int) -> Any:
         return lax.dynamic_slice_in_dim(a, start, height)
 
+    def triangle(self, block: Block, right: Array | None) -> Array:
+        # QR wants columns contiguous, and XLA would meet that by copying all of A before the loop. A flat array has
+        # no order to pass on.
+        flat = lax.optimization_barrier(block.a.ravel())
+        return super().triangle(block._replace(a=flat.reshape(block.a.shape)), right)
+
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         rows = self.beside_targets(self.dense(block), block)
         numbers = self.row_numbers(block)
