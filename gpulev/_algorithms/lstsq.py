@@ -47,6 +47,17 @@ class Factored(NamedTuple):
 
 
 def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
+    return _solved(rows, settings.ridge, *_attempts(rows, settings, key, plan))
+
+
+def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Solved, Array]:
+    """The solution, and the leverage scores that its factor gives."""
+    problem, factor, refined, route = _attempts(rows, settings, key, plan)
+    scores = problem.rows.row_norms(polished(problem, factor).whitener, most=1)
+    return _solved(rows, settings.ridge, problem, factor, refined, route), scores
+
+
+def _attempts(rows: Rows, settings: Settings, key: Key, plan: Plan) -> tuple[Problem, Factor, Refined, Array]:
     def run(problem: Problem) -> tuple[Problem, Factor, Refined, Array]:
         def use(factor: Factor, is_last: Any) -> tuple[Array, tuple[Factor, Refined]]:
             wanted = factor.sound | is_last
@@ -58,8 +69,7 @@ def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
         (factor, refined), route = first_route(problem, plan, key, use)
         return problem, factor, refined, route
 
-    problem = rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond))
-    return _solved(rows, settings.ridge, *in_range(run, problem))
+    return in_range(run, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond)))
 
 
 def factorize(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Array, Factored]:

@@ -19,7 +19,7 @@ def is_traced(value: Any) -> bool:
 
 
 def choice(name: str, value: Any, accepted: Sequence[Any]) -> Any:
-    if not isinstance(value, str | numbers.Integral) or value not in accepted:
+    if not isinstance(value, str | numbers.Integral | np.bool_) or value not in accepted:
         raise ValueError(f"{name}={value!r} is not known; use one of {', '.join(map(repr, accepted))}")
     return value
 

@@ -41,7 +41,8 @@ def select_columns(
     scores : {"ridge", "subspace", "norm", "uniform"}, or an array of shape (d,)
         Ridge leverage scores, leverage scores of the top singular directions, squared column norms, or equal scores.
     rank : int, optional
-        The rank to compete with, for "ridge" and "subspace". The default is `size`.
+        The rank to compete with, for "ridge" and "subspace". The default is half of `size` for "ridge", whose scores
+        sum to up to twice the rank, and `size` for "subspace".
     ridge : float, optional
         For "ridge", in place of the one that `rank` implies.
     method, rng
@@ -59,7 +60,7 @@ def select_columns(
     name = arguments.choice("scores", scores, _SCORES) if isinstance(scores, str) else None
     if ridge is not None and name != "ridge":
         raise ValueError(f"ridge={ridge!r} is for scores='ridge'")
-    rank = size if rank is None else arguments.integer("rank", rank)
+    rank = (-(-size // 2) if name == "ridge" else size) if rank is None else arguments.integer("rank", rank)
     with opened(A, others=(scores, ridge, rng), device=device, progress=progress) as data:
         key, d = arguments.key_of(rng, data.backend.traced), data.shape[1]
         if d == 0 or (method == "without_replacement" and size > d):

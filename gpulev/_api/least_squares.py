@@ -14,7 +14,9 @@ from .._algorithms.plan import ROUTES, plan
 from .._algorithms.routes import DEFAULT_KEY
 from .._backends import Array, Backend
 from .._backends.hashing import Key
+from .._backends.intercept import InterceptKernels, WithOnes
 from .._backends.trees import tree
+from .._rows.memory import Memory
 from . import arguments
 from .containers import array_like, working_dtype
 from .inputs import Data, opened, optional_array
@@ -94,6 +96,22 @@ def solve(
 ) -> Solution:
     solved = data.run(algorithm.solve, settings or algorithm.Settings(), key, plan=plan(data.rows, method))
     return _solution(data, b_shape, solved)
+
+
+def regress(
+    X: Any, y: Array, weights: Array | None, ridge: float, intercept: bool, rcond: float | None, score: bool
+) -> tuple[Solution, Array | None]:
+    """A regression on real host data, whose intercept comes last in x, and the rows' leverage if `score`."""
+    with opened(X, name="X") as data:
+        if intercept:
+            bk, storage, (n, d) = data.backend, data.rows.storage, data.shape
+            ones = Memory(WithOnes(storage.a), InterceptKernels(bk, storage.kernels))
+            data = replace(data, rows=replace(data.rows, storage=ones), shape=(n, d + 1))
+        data, settings = data.with_operands(y, weights), _settings(data.backend, ridge, rcond)
+        if not score:
+            return solve(data, y.shape, settings), None
+        solved, scores = data.run(algorithm.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
+        return _solution(data, y.shape, solved), scores
 
 
 def ridge_operand(bk: Backend, ridge: Any) -> Any:

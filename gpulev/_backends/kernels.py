@@ -120,9 +120,18 @@ class Kernels(ABC):
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         """A^H r and the squared norms of r = b - A x. A missing b counts as zero."""
+        return self._gradient_and_residual(block, x)[:2]
+
+    def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
+        """The same, and column^T r for a constant column under the block's weights."""
+        gradient, squares, residual = self._gradient_and_residual(block, x)
+        return gradient, squares, self.backend.widen(column).T @ residual
+
+    def _gradient_and_residual(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         bk, fit = self.backend, self.times(block, x)
         residual = -fit if block.b is None else block.b - fit
-        return bk.widen(self.adjoint_times(block, residual)), column_squares(bk.widen(residual))
+        wide = bk.widen(residual)
+        return bk.widen(self.adjoint_times(block, residual)), column_squares(wide), wide
 
     def row_operand(self, a: Any, right: Array) -> Any:
         """What `row_norms` is to be given for `right`, worked out once for all blocks of `a`."""

@@ -144,7 +144,7 @@ class CompiledKernels(BlasKernels):
         if not self._tiled(block, x):
             return super().gradient(block, x)
         if x.shape[1] == 1:
-            return self.single_gradient(block, x)[:2]
+            return self._single_gradient(block, x)[:2]
         from . import dense_loops
 
         a, (b, root), (d, k), dtype = block.a, loop_operands(block), x.shape, x.dtype
@@ -154,7 +154,13 @@ class CompiledKernels(BlasKernels):
         dense_loops.gradient_many(a, b, root, *_padded(-x), tile, residual, part, out, squares)
         return out[:d, :k], squares
 
-    def single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
+    def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
+        if x.shape[1] != 1 or not (column[:, 0] == (1 if block.root is None else block.root)).all():
+            return super().gradient_and_sum(block, x, column)
+        gradient, squares, total = self._single_gradient(block, x)
+        return gradient, squares, total[None, :]
+
+    def _single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         """The gradient for one real right-hand side, and what it would be for a further column of ones."""
         from . import dense_loops
 

@@ -1,0 +1,60 @@
+"""Backends, versions and GPUs."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.metadata
+import importlib.util
+import os
+import platform
+
+from .. import __version__
+from .._backends import backend_named, nvml, why_no_gpu
+
+_PACKAGES = ("numpy", "scipy", "numba", "jax", "cupy-cuda12x", "cupy-cuda13x", "cupy", "dask", "scikit-learn")
+
+
+def why_unavailable(backend: str) -> str | None:
+    if backend != "jax":
+        return why_no_gpu() if backend == "cupy" else None
+    if importlib.util.find_spec("jax") is None:
+        return "JAX is not installed"
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX would leave CuPy little of the GPU
+    try:
+        importlib.import_module("jax").devices()
+    except (ImportError, RuntimeError) as error:
+        return f"JAX does not start ({error})"
+    return None
+
+
+def _described(backend: str) -> str:
+    if reason := why_unavailable(backend):
+        return f"not available: {reason}"
+    if backend == "numpy":
+        return f"{backend_named(backend).workers()} threads"
+    library = importlib.import_module(backend)
+    if backend == "cupy":
+        return f"{library.cuda.runtime.getDeviceCount()} GPU(s)"
+    return f"{library.device_count()} {library.default_backend()} device(s), {backend_named(backend).float_dtype}"
+
+
+def main() -> int:
+    print(f"gpulev {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
+    print("\nPackages")
+    for name in _PACKAGES:
+        for package in importlib.metadata.distributions(name=name):
+            print(f"  {name} {package.version}")
+    print("\nBackends")
+    for backend in ("numpy", "cupy", "jax"):
+        print(f"  {backend}: {_described(backend)}")
+    print("\nGPUs")
+    try:
+        lines = [
+            f"{gpu.name}, {gpu.total_bytes / 2**30:.1f} GiB ({gpu.free_bytes / 2**30:.1f} free), driver {gpu.driver}"
+            for gpu in nvml.gpus()
+        ]
+    except nvml.UnavailableError as error:
+        lines = [f"none found: {error}. gpulev runs on the CPU."]
+    for line in lines or ["the driver lists none"]:
+        print(f"  {line}")
+    return 0
