@@ -48,7 +48,7 @@ def run(function, matrix, axis_type):
     sizes = [
         math.prod(map(int, re.findall(r"\d+", shape))) for line in sent for shape in re.findall(r"\[(.*?)\]", line)
     ]
-    assert 0 < max(sizes) <= _MOST_SENT, max(sizes)
+    assert 0 < max(sizes) <= _MOST_SENT, sent
     results = compiled(a, b)
     assert all(x.sharding.is_equivalent_to(sharding, x.ndim) for x in results if x.shape[:1] == (N,))
     return results

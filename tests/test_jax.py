@@ -21,7 +21,7 @@ FUNCTIONS = {
     "tsqr": lambda a, b, key: (gpulev.tsqr(a), gpulev.tsqr(a, mode="reduced")),
     "sketch": lambda a, b, key: [gpulev.sketch(a, 9, kind=kind, rng=key) for kind in ("sparse", "gaussian")],
     "leverage_scores": lambda a, b, key: gpulev.leverage_scores(a, rank=2, ridge="auto"),
-    "estimate_leverage": lambda a, b, key: gpulev.estimate_leverage(a, sketch_size=20, jl_dim=2, rng=key),
+    "estimate_leverage": lambda a, b, key: gpulev.estimate_leverage(a, sketch_size=6 * a.shape[1], jl_dim=2, rng=key),
     "coherence": lambda a, b, key: gpulev.coherence(a),
     "sample_rows": lambda a, b, key: [
         gpulev.sample_rows(b * b, 5, method=method, rng=key).apply(a)

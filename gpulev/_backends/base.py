@@ -145,6 +145,10 @@ class Backend(ABC):
 
     # Selection
 
+    def peaks(self, matrix: Array) -> Array:
+        """The largest magnitude in each column; not finite where an entry is not."""
+        return self.xp.abs(matrix).max(axis=0)
+
     def largest(self, values: Array, count: int) -> Array:
         """Positions of the `count` largest values, largest first."""
         xp, rest = self.xp, values.shape[0] - count

@@ -90,7 +90,7 @@ class Kernels(ABC):
         return adjoint(rows) @ rows
 
     def peaks(self, block: Block) -> Array:
-        return self.backend.xp.abs(self.dense(block)).max(axis=0)
+        return self.backend.peaks(self.dense(block))
 
     def row_squares(self, block: Block) -> Array:
         return abs2(self.dense(block)).sum(axis=1)
@@ -159,8 +159,8 @@ class Kernels(ABC):
 
     def extent(self, block: Block) -> Array:
         """The largest magnitude in each column of [A b]; not finite where an entry is not."""
-        xp, peaks = self.backend.xp, self.peaks(block)
-        return peaks if block.b is None else xp.concatenate([peaks, xp.abs(block.b).max(axis=0)])
+        bk, peaks = self.backend, self.peaks(block)
+        return peaks if block.b is None else bk.xp.concatenate([peaks, bk.peaks(block.b)])
 
     def beside_targets(self, rows: Array, block: Block) -> Array:
         return rows if block.b is None else self.backend.xp.concatenate([rows, block.b], axis=1)

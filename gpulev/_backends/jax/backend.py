@@ -117,7 +117,12 @@ class JaxBackend(Backend):
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         return super().eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
+    def peaks(self, matrix: Array) -> Array:
+        return jnp.where(jnp.isnan(matrix), jnp.inf, jnp.abs(matrix)).max(axis=0)  # XLA's long maxima drop NaN
+
     def largest(self, values: Array, count: int) -> Array:
+        if jax.device_count() > 1:  # for top_k XLA would gather all shards, while a sort stays local
+            return jnp.argsort(-values)[:count]
         return lax.top_k(values, count)[1]
 
     def zero_at(self, values: Array, positions: Array) -> Array:
