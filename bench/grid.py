@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import statistics
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import gpulev
 
 from .reference import Array, large_problem
-from .timing import clocked, describe_machine, heading, row, shape_of
+from .timing import SETTLE, clocked, describe_machine, heading, row, shape_of
 
 # From n / d = 1e6 down to 4, with at least 1e7 elements each.
 SHAPES = [(5_000_000, 2), (4_000_000, 4), (625_000, 16), (156_250, 64), (40_000, 250), (12_500, 800), (8000, 2000)]
@@ -29,12 +30,15 @@ def measure(a: Array, b: Array) -> tuple[float, float, list[Any]]:
     calls["numpy"] = lambda: np.linalg.lstsq(a, b)
     solution, times = calls["auto"](), {}
     for name, call in calls.items():
+        time.sleep(SETTLE * (a.shape[1] > 500))
         seconds, result = clocked(call)
         if name == "numpy" or result.converged:
             times[name] = [seconds]
+    time.sleep(SETTLE)
     close = [name for name in times if times[name][0] < _OUT_OF_THE_RACE * times["auto"][0]]
-    for _, name in itertools.product(range(4 if times["auto"][0] < 0.5 else 2), close):
+    for _, name in itertools.product(range(min(14, 2 + int(0.5 / times["auto"][0]))), close):
         times[name].append(clocked(calls[name]).seconds)
+        time.sleep(SETTLE * (name == "numpy" or a.shape[1] > 500))  # these leave BLAS's threads spinning
     medians = {name: statistics.median(runs) for name, runs in times.items()}
     auto, numpy = medians.pop("auto"), medians.pop("numpy")
     best = min(medians, key=medians.__getitem__)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_info
 
-_SETTLE = 0.15  # seconds for BLAS's idle threads to stop spinning, so that one contender does not slow the next
+SETTLE = 0.15  # seconds for BLAS's idle threads to stop spinning, so that one contender does not slow the next
 _BUDGET = 2.0  # seconds of runs for each contender, within the bounds below
 _LEAST_RUNS, _MOST_RUNS = 3, 9
 
@@ -36,7 +36,7 @@ def race(contenders: dict[str, Callable[[], Any]], clock: Callable[[Any], Timed]
     for turn in range(_MOST_RUNS):
         for name, function in contenders.items():
             if turn < _LEAST_RUNS or sum(times[name]) < _BUDGET:
-                time.sleep(_SETTLE)
+                time.sleep(SETTLE)
                 times[name].append(clock(function).seconds)
     return {name: Timed(statistics.median(times[name]), warm[name].result) for name in contenders}
 

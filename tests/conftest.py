@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import threadpoolctl
 
 from gpulev._backends import why_no_gpu
 
@@ -28,6 +29,14 @@ if importlib.util.find_spec("jax"):
     jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of these tests' time
 
 
+@pytest.fixture(scope="session", autouse=True)
+def threads():
+    """BLAS threads of parallel test runs would wait for each other. gpulev keeps two threads, even on one core."""
+    with threadpoolctl.threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpulev._backends.numpy.backend.NumpyBackend.workers", lambda self: 2)
+        yield
+
+
 @pytest.fixture
 def cupy():
     if not HAS_CUPY:
@@ -43,27 +52,30 @@ def double_only(cupy):
         pytest.skip("this looks inside the double, and there is a real GPU")
 
 
-def _backend(request, monkeypatch):
-    name = request.param
-    if name == "cupy":
-        request.getfixturevalue("cupy")
-    if name == "jax":
-        pytest.importorskip("jax")
-    if name == "compiled":  # the numba kernels, which small problems would not reach
-        monkeypatch.setattr("gpulev._backends.numpy.backend.COMPILE_FROM", 0)
-        monkeypatch.setattr("gpulev._backends.numpy.dense._GATHER_LOOP_FROM", 0)
-    return Backend(name)
+@pytest.fixture
+def backend_named(request, monkeypatch):
+    def make(name):
+        if name == "cupy":
+            request.getfixturevalue("cupy")
+        if name == "jax":
+            pytest.importorskip("jax")
+        if name == "compiled":  # the numba kernels, which small problems would not reach
+            monkeypatch.setattr("gpulev._backends.numpy.backend.COMPILE_FROM", 0)
+            monkeypatch.setattr("gpulev._backends.numpy.dense._GATHER_LOOP_FROM", 0)
+        return Backend(name)
+
+    return make
 
 
 @pytest.fixture(params=["numpy", "compiled", "cupy", "jax"])
-def backend(request, monkeypatch):
-    return _backend(request, monkeypatch)
+def backend(request, backend_named):
+    return backend_named(request.param)
 
 
 @pytest.fixture(params=["numpy", "compiled", "cupy"])
-def eager(request, monkeypatch):
-    """For what JAX arrays cannot have, such as strides."""
-    return _backend(request, monkeypatch)
+def eager(request, backend_named):
+    """For what JAX arrays cannot have, such as strides, and for cases too many to compile."""
+    return backend_named(request.param)
 
 
 @pytest.fixture

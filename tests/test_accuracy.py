@@ -117,3 +117,28 @@ def test_exact_scores(backend, condition, coherent):
     expected = ((unit @ (right.T / values)) ** 2).sum(axis=1)
     scores = backend.leverage_scores(a * np.geomspace(1e-8, 1e8, D))
     assert abs(scores / expected - 1).max() <= max(1e-9, 100 * values[0] / values[-1] * EPS)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("probed", [True, False])
+def test_first_pass_in_single_precision_costs_no_accuracy(backend, monkeypatch, dtype, probed):
+    if backend.name == "jax" and (dtype, probed) != ("f8", True):
+        pytest.skip("on JAX each combination is a compilation")
+    monkeypatch.setattr("gpulev._algorithms.plan.Costs.single_gram", lambda self: 0)
+    monkeypatch.setattr("gpulev._algorithms.plan._PROBE_SHARE", float(probed))
+    for condition, size in [(10, 1), (150, 1), (3000, 1), (1e10, 1), (10, 1e-42), (10, 1e60)]:
+        a, b = reference.problem(N, D, condition, 1, dtype)
+        solution = backend.lstsq(size * a, b)
+        assert solution.converged
+        assert reference.backward_error(a, b, size * solution.x) <= 10 * EPS
+        assert solution.iterations > 1 or (condition, size) != (10, 1)  # a double-precision pass would need one
+
+
+@pytest.mark.parametrize("gap", [True, False])
+def test_many_columns_beyond_the_gram_route(backend, gap):
+    """Eigenvectors are worth finding only if there is a gap below them."""
+    a, b = reference.problem(1200, 130, 10 if gap else 1e10)
+    a[:, 0] = a[:, 1] - a[:, 2]
+    solution = backend.lstsq(a, b)
+    assert (solution.rank, solution.method == "gram") == (129, gap)
+    assert reference.backward_error(a, b, solution.x) <= 10 * EPS

@@ -12,6 +12,8 @@ import threadpoolctl
 
 import gpulev
 from bench.reference import large_problem
+from gpulev._backends import host
+from gpulev._backends.numpy import threads
 from gpulev._backends.numpy.dense import CompiledKernels
 
 from .backends import ROUTES, assert_close
@@ -22,14 +24,22 @@ X = np.linalg.lstsq(A, B)[0]
 
 @pytest.fixture(autouse=True)
 def nothing_left_behind():
-    before = threadpoolctl.threadpool_info()
-    yield
-    assert all(pool in threadpoolctl.threadpool_info() for pool in before)
+    with threadpoolctl.threadpool_limits(2):
+        before = threadpoolctl.threadpool_info()
+        yield
+        assert all(pool in threadpoolctl.threadpool_info() for pool in before)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("gpulev")]
 
 
 def solved(method):
     return gpulev.lstsq(A, B, method=method).x
+
+
+def test_the_limit_on_blas_threads_is_gpulevs_too():
+    with threadpoolctl.threadpool_limits(1):
+        assert threads.allowed() == 1
+    with threads.serial_blas():
+        assert threads.allowed() == min(2, host.cores())
 
 
 def test_threads():

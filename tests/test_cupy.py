@@ -29,7 +29,7 @@ def counted(call):
         (lambda a, b: gpulev.lstsq(a, b, method="qr"), 9),
         (lambda a, b: gpulev.sketch(a, 100, rng=0), 1),
         (lambda a, b: gpulev.tsqr(a, mode="reduced"), 1),
-        (lambda a, b: gpulev.leverage_scores(a), 6),
+        (lambda a, b: gpulev.leverage_scores(a), 7),
         (lambda a, b: gpulev.estimate_leverage(a, rng=0), 2),
         (lambda a, b: gpulev.sample_rows(b * b, 100, rng=0), 1),
         (lambda a, b: gpulev.sample_rows(b * b, 100, method="hybrid", rng=0), 2),
@@ -78,8 +78,8 @@ def test_slow_float64_changes_the_route(double_only, cupy, monkeypatch):
         with opened(cupy.broadcast_to(cupy.ones(1), (10**7, 500))) as data:
             return plan(data.rows).routes
 
-    assert routes(2)[:2] == ("gram", "sketch_gram")
-    assert routes(64)[0] == "sketch_iterate"
+    assert routes(2)[-3:] == ("gram", "sketch_gram", "qr")
+    assert routes(64)[:2] == ("single_gram", "sketch_iterate")
 
 
 def test_the_double_is_strict(double_only, cupy):

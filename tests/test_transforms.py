@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import threadpoolctl
 
 import gpulev
 from bench.reference import gaussian, problem
@@ -24,8 +23,8 @@ def test_sketch_is_the_same_for_any_blocks_and_threads(monkeypatch):
     a = np.random.default_rng(0).standard_normal((200_000, 5))
     expected = gpulev.sketch(a, 20, rng=1)
     monkeypatch.setattr("gpulev._backends.numpy.dense.BLOCK_BYTES", 50_000)
-    with threadpoolctl.threadpool_limits(1):
-        assert_close(gpulev.sketch(a, 20, rng=1), expected, 1e-13)
+    monkeypatch.setattr("gpulev._backends.numpy.backend.NumpyBackend.workers", lambda self: 3)
+    assert_close(gpulev.sketch(a, 20, rng=1), expected, 1e-13)
 
 
 @pytest.mark.parametrize("nonzeros", [1, 3, 8])

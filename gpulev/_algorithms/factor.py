@@ -9,6 +9,7 @@ from .._backends.base import abs2, adjoint, column_squares
 from .problem import Problem
 
 _POWER_STEPS = 2  # started from the longest row, two steps come within a few tens of percent
+_TURN_FROM = 100  # rows for each column from which a QR factorization of the whitener is negligible
 _CLEAR_MARGIN = 4  # how far the estimated condition has to stay from the cutoff for the SVD to be skipped
 
 
@@ -129,3 +130,11 @@ def assemble(part: Part, norms: Array, b_norms: Array, distortion: Array, sound:
 
 def kept_directions(bk: Backend, factor: Factor) -> Array:
     return bk.xp.arange(factor.inverse.shape[1]) < factor.rank
+
+
+def row_scores(problem: Problem, factor: Factor) -> Array:
+    """The squared row norms of Q. Turning Q changes none of them, and a triangular whitener halves their cost."""
+    bk, (n, d), inverse = problem.backend, problem.rows.shape, factor.inverse
+    if not bk.traced and n > _TURN_FROM * d and factor.rank < d:
+        inverse = adjoint(bk.triangle(adjoint(inverse[::-1])))[::-1, ::-1]
+    return problem.rows.row_norms(problem.spoiled(inverse / factor.norms[:, None]), most=1)

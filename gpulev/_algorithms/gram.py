@@ -5,20 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 from .._backends import Array
-from .._backends.base import adjoint, column_squares
+from .._backends.base import SINGLE_EPS, adjoint, column_squares
 from .factor import Factor, Part, assemble, clear_of_cutoff, safe_norms, strongest, truncated, whole
 from .problem import Problem
 
 # In units of epsilon times the largest eigenvalue. Rounding usually moves eigenvalues by 1, and by up to 100 where
 # all terms of a sum round the same way.
-_NOISE = 256
+NOISE = 256
 _TRUSTED = 4096
 _NULL_ROUNDS = 6
+_DEAR_EIGENVECTORS = 128  # columns from which they take a good part of the time of a pass
 
 
-def by_gram(problem: Problem) -> Factor:
-    bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
-    gram, cross, b_squares = problem.gram()
+def by_gram(problem: Problem, may_give_up: bool, single: bool = False) -> Factor:
+    """With `single` the pass is in single precision, which refinement makes up for if M is well conditioned.
+
+    With `may_give_up` an unsound factor need not be usable, since another route follows.
+    """
+    bk, xp, eps = problem.backend, problem.backend.xp, SINGLE_EPS if single else problem.eps
+    gram, cross, b_squares = problem.single_gram() if single else problem.gram()
     norms = safe_norms(bk, gram.diagonal().real)
     gram, cross = gram / norms[:, None] / norms[None, :], cross / norms[:, None]
     full = whole(bk, bk.cholesky(gram), cross)
@@ -29,13 +34,27 @@ def by_gram(problem: Problem) -> Factor:
         weakest = full.inverse @ strongest(bk, full.inverse)[1] / norms
         return full, xp.abs(problem.without_b().gradient(weakest[:, None])[2][0] - 1) < 0.25
 
+    def singular() -> tuple[Part, Array]:
+        hopeless = single or (may_give_up and len(gram) >= _DEAR_EIGENVECTORS and _has_no_gap(problem, gram))
+        return bk.cond(hopeless, lambda: (full, trusted), lambda: _by_eigenvectors(problem, gram, cross, norms))
+
     def uncertain() -> tuple[Part, Array]:
-        usable = (blur * _NOISE < 1) & clear_of_cutoff(problem, full.condition)
-        return bk.cond(usable, verified, lambda: _by_eigenvectors(problem, gram, cross, norms))
+        return bk.cond((blur * NOISE < 1) & clear_of_cutoff(problem, full.condition), verified, singular)
 
     trusted = (blur * _TRUSTED < 1) & clear_of_cutoff(problem, full.condition)
     part, sound = bk.cond(trusted, lambda: (full, trusted), uncertain)
     return assemble(part, norms, xp.sqrt(b_squares), 4 * eps * part.condition**2, sound)
+
+
+def _has_no_gap(problem: Problem, gram: Array) -> Array:
+    """Whether some eigenvalue is near the noise, at a tenth of the cost of finding them all.
+
+    Four times the shift gives a null direction four times the pivot, and a strong direction the same pivot.
+    """
+    bk, xp, noise = problem.backend, problem.backend.xp, NOISE * problem.eps
+    shift = noise / 2 * strongest(bk, gram)[0] * xp.eye(len(gram), dtype=bk.float_dtype)
+    growth = (bk.cholesky(gram + 4 * shift).diagonal().real / bk.cholesky(gram + shift).diagonal().real) ** 2
+    return ((growth > 1.3) & (growth < 3)).any() & (problem.rcond**2 <= noise)
 
 
 def _by_eigenvectors(problem: Problem, gram: Array, cross: Array, norms: Array) -> tuple[Part, Array]:
@@ -43,7 +62,7 @@ def _by_eigenvectors(problem: Problem, gram: Array, cross: Array, norms: Array) 
     bk, xp = problem.backend, problem.backend.xp
     squares, vectors = bk.eigh(gram)
     squares, vectors = xp.maximum(squares[::-1], 0), vectors[:, ::-1]
-    noise, cutoff = _NOISE * problem.eps * squares[0], problem.rcond**2 * squares[0]
+    noise, cutoff = NOISE * problem.eps * squares[0], problem.rcond**2 * squares[0]
     kept = squares > xp.maximum(noise, cutoff)
     part = truncated(bk, xp.sqrt(squares), vectors, kept, cross)
     part = part._replace(projection=adjoint(part.inverse) @ cross)
@@ -78,30 +97,3 @@ def _refined_null(problem: Problem, part: Part, norms: Array, largest: Array) ->
     start = part.null, xp.zeros(part.null.shape[1], norms.dtype), True, 0
     null, left, _, _ = bk.while_loop(lambda state: state[3] < _NULL_ROUNDS * state[2], improve, start)
     return null, left
-
-
-def looks_hopeless(problem: Problem) -> Array:
-    """Whether a few rows show directions too weak for a Gram matrix, yet not null. A wrong guess costs only time."""
-    rows, bk, xp, eps = problem.rows, problem.backend, problem.backend.xp, problem.eps
-    (n, d), count = rows.shape, probe_size(rows.shape[1])
-    sample = rows.gather(xp.arange(count, dtype=bk.index_dtype) * (n // count), xp.ones(count, bk.float_dtype))
-    peaks = xp.abs(sample).max(axis=0)
-    sample = sample / xp.where(peaks > 0, peaks, 1)[None, :]
-    sample = sample / safe_norms(bk, column_squares(sample))[None, :]
-    damping = 0.0
-    if problem.penalty is not None:
-        sizes = peaks if rows.scale is None else peaks * rows.scale
-        damping = (problem.penalty / xp.where(peaks > 0, sizes, 1)).max() * n**-0.5
-    # A pivot overstates the smallest singular value, by about sqrt(d) where the singular vectors are spread out.
-    weak = (_NOISE * eps * d) ** 0.5
-
-    def weak_but_not_null() -> Array:
-        pivots = xp.abs(bk.triangle(sample).diagonal())
-        return ((pivots < weak) & (pivots > 8 * problem.rcond)).any() & (damping < weak)
-
-    strong = (bk.cholesky(adjoint(sample) @ sample).diagonal().real > weak).all()
-    return bk.cond(strong, lambda: ~strong, weak_but_not_null)
-
-
-def probe_size(columns: int) -> int:
-    return columns + columns // 4 + 32

@@ -10,7 +10,7 @@ from .._backends import Array
 from .._backends.base import abs2, adjoint, real_dtype
 from .._backends.hashing import Key, normal
 from .._rows import Rows
-from .factor import Factor, from_triangle, kept_directions, reciprocal
+from .factor import Factor, from_triangle, kept_directions, reciprocal, row_scores
 from .lstsq import Factored, whiten
 from .nullspace import minimum_norm
 from .plan import Plan
@@ -44,7 +44,7 @@ def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Arra
             return _spectral(problem, factor, kind), problem, None
         if kind.axis == 1:
             return _column_scores(problem, _row_space_shares(plain, factor)), problem, None
-        return problem.rows.row_norms(problem.spoiled(factor.whitener), most=1), problem, factor
+        return row_scores(problem, factor), problem, factor
 
     scores, problem, factor = in_range(run, bk.detach(Problem.of(rows, ridge, rcond)))
     data = rows.storage.a, None, rows.weights, ridge
@@ -134,7 +134,7 @@ def gaussian(problem: Problem, key: Key, columns: int) -> Array:
 
 def of_factored(rows: Rows, ridge: Any, factored: Factored) -> Array:
     problem = factored.problem
-    scores = problem.rows.row_norms(problem.spoiled(polished(problem, factored.factor).whitener), most=1)
+    scores = row_scores(problem, polished(problem, factored.factor))
     data = rows.storage.a, None, rows.weights, ridge
     return rows.backend.attach_scores(data, scores, whiten, (problem, factored.shortest), 0)
 

@@ -9,7 +9,7 @@ from .._backends import Array
 from .._backends.base import adjoint, real_dtype
 from .._backends.hashing import Key
 from .._rows import Rows
-from .factor import Factor
+from .factor import Factor, row_scores
 from .nullspace import minimum_norm
 from .plan import Plan
 from .plan import plan as make_plan
@@ -20,6 +20,7 @@ from .sketched import polished
 
 TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
 MAX_ITERATIONS = 200
+_SCORE_ERROR = 1e-6  # ample for regression diagnostics, and it usually spares a pass
 
 
 class Settings(NamedTuple):
@@ -53,7 +54,7 @@ def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
 def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Solved, Array]:
     """The solution, and the leverage scores that its factor gives."""
     problem, factor, refined, route = _attempts(rows, settings, key, plan)
-    scores = problem.rows.row_norms(polished(problem, factor).whitener, most=1)
+    scores = row_scores(problem, polished(problem, factor, _SCORE_ERROR))
     return _solved(rows, settings.ridge, problem, factor, refined, route), scores
 
 

@@ -5,19 +5,25 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._backends.base import epsilon
+from .._backends.base import epsilon, single_dtype
 from .._rows import Rows
-from .gram import probe_size
+from .probe import probe_size
 from .sketched import NONZEROS
 
 ROUTES = ("gram", "sketch_gram", "sketch_iterate", "qr")
+SINGLE_GRAM = "single_gram"  # "gram" with its first pass in single precision, which only "auto" takes
 
 _SMALL_FLOPS = 1e7  # up to here plain QR takes about a millisecond, and has the fewest steps
-_PROBE_SHARE = 1 / 24  # the largest share of the rows that is worth probing
+_SINGLE_SHARE = 0.8  # of the time that single precision has to promise, for the risk that it fails
+_UNPROBED_SHARE = 0.3  # the same where no probe lowers that risk
+_SINGLE_ROUNDS = 3  # of refinement, at five or more digits each
+_PROBE_SHARE = 1 / 12  # the largest share of the rows that is worth probing
 _SKETCH_RATIOS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_SKETCH = 512  # a sketch this small costs nothing, and rows rarely collide in it
 _DIGITS_SHARE = 0.7  # of the precision's digits that iterations have to gain; the sketched solution has the rest
 _QR_HALF_SPEED = 400  # columns at which QR reaches half the speed of a matrix product
+_QR_ROW_FLOPS = 6000  # what a row costs in copies and calls, however short it is
+_TRIANGULAR = 0.75  # the share of a full product's time that a triangular one takes
 _SPARSE_SLOWDOWN = 8  # an indexed update costs about this many entries of a vectorised one
 
 
@@ -38,6 +44,8 @@ class Costs:
         self.width, self.eps = kernels.row_width(rows.storage.a), epsilon(rows.dtype)
         self.machine, self.itemsize = rows.backend.machine(rows.dtype), rows.dtype.itemsize
         self.wide_flops = rows.backend.machine(rows.backend.wide_dtype(rows.dtype)).flops
+        self.single_flops = rows.backend.machine(single_dtype(rows.dtype)).flops
+        self.remote = rows.storage.read_speed < math.inf and not rows.storage.exports
         speed = min(self.machine.bandwidth, rows.storage.read_speed)
         self.read = self.n * (self.width * (2 if self.sparse else 1) + self.k) * rows.dtype.itemsize / speed
 
@@ -48,18 +56,29 @@ class Costs:
         return self._pass(2 * self.width * columns * (_SPARSE_SLOWDOWN if self.sparse else 1))
 
     def gradient(self) -> float:
-        return self.product(2 * self.k)
+        return self.product(2 * self.k) + self.machine.latency
 
     def gram(self) -> float:
         slowdown = _SPARSE_SLOWDOWN if self.sparse else 1
         return self.product(self.width * slowdown / 2 + self.k) + self.d**3 / self.wide_flops
 
+    def single_gram(self) -> float:
+        """With the conversion and the refinement. Never where data comes from a disk or a cluster for each pass."""
+        if self.sparse or self.remote or self.single_flops == self.machine.flops:
+            return math.inf
+        products = self.n * self.d * (self.d + 2 * self.k) / self.single_flops
+        return 2 * self.read + products + 3 * self.d**3 / self.wide_flops + _SINGLE_ROUNDS * self.gradient()
+
     def second_gram(self) -> float:
-        return self.product(self.d / 2) + self._pass(self.d * (self.d + 2 * self.k)) + 3 * self.d**3 / self.wide_flops
+        return (
+            self.product(_TRIANGULAR * self.d)
+            + self._pass(self.d * (self.d + 2 * self.k))
+            + 3 * self.d**3 / self.wide_flops
+        )
 
     def _qr_flops(self, rows: int) -> float:
         columns = self.d + self.k
-        return 2 * max(rows - columns / 3, 0) * columns * (columns + _QR_HALF_SPEED)
+        return 2 * max(rows - columns / 3, 0) * columns * (columns + _QR_HALF_SPEED) + rows * _QR_ROW_FLOPS
 
     def qr(self) -> float:
         rereads = (
@@ -95,8 +114,13 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
         safe = {route: cost + 2 * costs.gradient() for route, cost in safe.items()}
         safe["sketch_iterate"] = costs.iterate(iterate_sketch)
     best = min(safe, key=safe.__getitem__)
-    routes = ("gram", best, "qr") if costs.gram() + solving * costs.gradient() < safe[best] else (best, "qr")
-    probe = routes[0] == "gram" and rows.storage.in_memory and not costs.sparse and probe_size(d) <= _PROBE_SHARE * n
+    routes, first = [best, "qr"], safe[best]
+    if (gram := costs.gram() + solving * costs.gradient()) < first:
+        routes, first = ["gram", *routes], gram
+    probe = rows.storage.in_memory and not costs.sparse and probe_size(d) <= _PROBE_SHARE * n
+    if solving and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
+        routes = [SINGLE_GRAM, *routes]
+    probe &= routes[0] != best
     return _fitting(rows, Plan(tuple(dict.fromkeys(routes)), gram_sketch, iterate_sketch, probe))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import Array, Backend
-from .._backends.base import T, adjoint, column_squares, epsilon, float_range, real_dtype
+from .._backends.base import T, adjoint, column_squares, epsilon, float_range, real_dtype, single_dtype
 from .._backends.hashing import Key
 from .._backends.trees import tree
 from .._rows import Rows
@@ -30,6 +30,12 @@ def require_finite(bk: Backend, result: Array) -> Array:
     if not finite:
         raise NotFiniteError
     return result
+
+
+def _safe(squares: Array, dtype: Any) -> Array:
+    """The margins leave room for residuals at rounding level, and for products of three such norms."""
+    least, most = float_range(dtype)
+    return (squares >= least ** (1 / 2)) & (squares <= most ** (2 / 3))
 
 
 def default_rcond(dtype: Any, columns: int) -> float:
@@ -85,6 +91,17 @@ class Problem:
             self.check_range(xp.concatenate([gram.diagonal().real, b_squares]))
         return gram, cross, b_squares
 
+    def single_gram(self) -> tuple[Array, Array, Array]:
+        """The same from a pass in single precision. The matrix is NaN if the data is beyond that range."""
+        xp, rows, single = self.backend.xp, self.rows, single_dtype(self.rows.dtype)
+        gram, cross, b_squares = replace(rows, dtype=single, scale=None, b_scale=None).gram()
+        gram = xp.where(_safe(xp.concatenate([gram.diagonal().real, b_squares]), single).all(), gram, math.nan)
+        if rows.scale is not None:
+            gram, cross = rows.scale[:, None] * gram * rows.scale[None, :], rows.scale[:, None] * cross
+        if rows.b_scale is not None:
+            cross, b_squares = cross * rows.b_scale[None, :], b_squares * rows.b_scale**2
+        return gram if self.penalty is None else gram + xp.diag(self.penalty**2), cross, b_squares
+
     def gradient(self, x: Array) -> tuple[Array, Array, Array]:
         """The descent direction at x, and the squared norms of the residual without and with the penalty."""
         gradient, squares = self.rows.gradient(x)
@@ -120,9 +137,7 @@ class Problem:
             self._check(squares)
 
     def _check(self, squares: Array) -> None:
-        # The margins leave room for residuals at rounding level, and for products of three such norms.
-        least, most = float_range(self.rows.dtype)
-        safe = (squares >= least ** (1 / 2)) & (squares <= most ** (2 / 3))
+        safe = _safe(squares, self.rows.dtype)
         if not safe.all():
             extent = self.rows.extent()
             if not (safe | ((extent[-len(safe) :] == 0) & (squares == 0))).all():

@@ -11,8 +11,9 @@ from .._backends import Array
 from .._backends.base import T, column_squares
 from .._backends.hashing import Key
 from .factor import Factor, from_triangle
-from .gram import by_gram, looks_hopeless
-from .plan import ROUTES, Plan
+from .gram import by_gram
+from .plan import ROUTES, SINGLE_GRAM, Plan
+from .probe import hopeless
 from .problem import Problem
 from .sketched import by_sketch, by_sketch_and_gram, polished
 
@@ -20,8 +21,10 @@ DEFAULT_KEY = Key.of(0)
 
 
 def _build(route: str, problem: Problem, plan: Plan, key: Key) -> tuple[Factor, int]:
-    if route == "gram":
-        factor = by_gram(problem)
+    if route == SINGLE_GRAM:
+        factor, route = by_gram(problem, may_give_up=True, single=True), "gram"
+    elif route == "gram":
+        factor = by_gram(problem, may_give_up=len(plan.routes) > 1)
     elif route == "sketch_gram":
         factor = by_sketch_and_gram(problem, key, plan.gram_sketch)
     elif route == "sketch_iterate":
@@ -44,7 +47,8 @@ def first_route(problem: Problem, plan: Plan, key: Key, use: Callable[[Factor, A
         success, result = use(factor, index == count - 1)
         return (success if problem.finite is True else success | ~problem.finite), (result, route)
 
-    return bk.first_success(attempt, count, plan.probe and looks_hopeless(problem))
+    grams = sum(route in (SINGLE_GRAM, "gram") for route in plan.routes)
+    return bk.first_success(attempt, count, hopeless(problem, SINGLE_GRAM in plan.routes)[:grams] if plan.probe else [])
 
 
 def sound_factor(problem: Problem, plan: Plan, key: Key) -> tuple[Factor, Any]:

@@ -62,8 +62,8 @@ def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
     return factor._replace(b_norms=xp.sqrt(b_squares), distortion=distortion, sound=factor.sound & usable)
 
 
-def polished(problem: Problem, factor: Factor) -> Factor:
-    """The factor with Q orthonormal to within what the condition of M allows, at the cost of a pass if need be."""
+def polished(problem: Problem, factor: Factor, error: float = 5e-10) -> Factor:
+    """The factor with Q orthonormal to `error`, or as the condition of M allows, at the cost of a pass if need be."""
     bk, xp = problem.backend, problem.backend.xp
     attainable = 4 * problem.eps * factor.condition
 
@@ -79,4 +79,4 @@ def polished(problem: Problem, factor: Factor) -> Factor:
         )
 
     # Scores are promised to max(1e-9, 100 eps condition).
-    return bk.cond(factor.distortion > xp.maximum(5e-10, 12 * attainable), polish, lambda: factor)
+    return bk.cond(factor.distortion > xp.maximum(error, 12 * attainable), polish, lambda: factor)

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
 _UNCHECKED_BYTES = 1 << 26
+SINGLE_EPS = 2.0**-23
+GPU_LATENCY = 1e-3  # a hundred small launches and a wait
 GPU_QR_READS = 48  # a block outgrows a GPU's cache, and each of a panel's 32 reflectors reads and writes half the panel
 
 
@@ -27,11 +29,16 @@ class Machine(NamedTuple):
     flops: float  # per second, in a large matrix product
     bandwidth: float  # bytes per second, in a streaming read
     scatter: float  # entries per second, added at random rows of a sketch
+    latency: float = 0  # seconds that a round of refinement takes besides its pass
     qr_reads: float = 1  # how often a QR factorization reads its matrix from memory
 
 
 def real_dtype(dtype: DType) -> DType:
     return np.finfo(dtype).dtype
+
+
+def single_dtype(dtype: DType) -> DType:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 def adjoint(matrix: Array) -> Array:
@@ -182,9 +189,12 @@ class Backend(ABC):
     def switch(self, index: Array, branches: Sequence[Callable[[], T]]) -> T:
         return branches[index]()
 
-    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip_first: Array) -> T:
-        """The result of the first of attempt(0) ... attempt(count - 1) to report success, or of the last."""
-        for index in range(1 if skip_first else 0, count):
+    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
+        """The result of the first of attempt(0) ... attempt(count - 1) to report success, or of the last.
+
+        As many attempts are left out at the start as there are true flags in `skip`.
+        """
+        for index in range(sum(map(bool, skip)), count):
             success, result = attempt(index)
             if success:
                 break

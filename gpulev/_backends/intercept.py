@@ -103,6 +103,12 @@ class InterceptKernels(Kernels):
         gradient, squares, along = self.inner.gradient_and_sum(_bare(block)._replace(b=shifted), x[:-1], column)
         return self.backend.xp.concatenate([gradient, along]), squares
 
+    def row_norms(self, block: Block, right: Array | None) -> Array:
+        if right is None or right.shape[1] == 1 or right[-1, :-1].any():
+            return super().row_norms(block, right)
+        # The ones meet only the last column of a triangular factor.
+        return self.inner.row_norms(_bare(block), right[:-1, :-1]) + self.times(block, right[:, -1:])[:, 0] ** 2
+
     def _carried(self, block: Block) -> Block:
         return _bare(block)._replace(b=self.beside_targets(block.a.column, block))
 

@@ -11,7 +11,7 @@ import cupyx
 import numpy as np
 
 from .. import library_of
-from ..base import GPU_QR_READS, Array, Backend, DType, Machine, adjoint, column_squares, epsilon
+from ..base import GPU_LATENCY, GPU_QR_READS, Array, Backend, DType, Machine, adjoint, column_squares, epsilon
 from ..csr import Csr
 from ..kernels import Kernels
 from . import device
@@ -89,7 +89,7 @@ class CupyBackend(Backend):
         gpu = device.current()
         flops = gpu.single_flops / (gpu.double_slowdown if np.finfo(dtype).bits == 64 else 1)
         # An atomic addition reads and writes a float64.
-        return Machine(_ACHIEVED * flops, _ACHIEVED * gpu.bandwidth, gpu.bandwidth / 16, GPU_QR_READS)
+        return Machine(_ACHIEVED * flops, _ACHIEVED * gpu.bandwidth, gpu.bandwidth / 16, GPU_LATENCY, GPU_QR_READS)
 
     def free_memory(self) -> int:
         return device.free_memory()

@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import host, library_of, trees
-from ..base import GPU_QR_READS, Array, Backend, DType, Machine, T
+from ..base import GPU_LATENCY, GPU_QR_READS, Array, Backend, DType, Machine, T
 from ..kernels import Kernels
 from . import control, derivatives
 from .dense import XlaKernels
@@ -143,8 +143,8 @@ class JaxBackend(Backend):
     def switch(self, index: Array, branches: Sequence[Callable[[], T]]) -> T:
         return branches[index]() if isinstance(index, int) else lax.switch(index, branches)
 
-    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip_first: Array) -> T:
-        return control.first_success(attempt, count, skip_first)
+    def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
+        return control.first_success(attempt, count, skip)
 
     def detach(self, tree: T) -> T:
         return derivatives.detach(tree)
@@ -160,7 +160,13 @@ class JaxBackend(Backend):
         if jax.default_backend() == "cpu":  # XLA's own kernels, on the machine of bench/jax_lstsq.py
             return Machine(flops=1.6e11 / size, bandwidth=4e9, scatter=3e9 / size)
         # From data sheets. Most GPUs are some 32 times slower in float64.
-        return Machine(flops=3e13 if size == 4 else 1e12, bandwidth=8e11, scatter=4e11 / size, qr_reads=GPU_QR_READS)
+        return Machine(
+            flops=3e13 if size == 4 else 1e12,
+            bandwidth=8e11,
+            scatter=4e11 / size,
+            latency=GPU_LATENCY,
+            qr_reads=GPU_QR_READS,
+        )
 
     def free_memory(self) -> int:
         statistics = jax.local_devices()[0].memory_stats() or {}

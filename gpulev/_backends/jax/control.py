@@ -6,7 +6,7 @@ rows, so a side runs only if some member of the batch takes it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -68,7 +68,7 @@ def cond(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) ->
     return branch(condition, first_arrays, second_arrays)
 
 
-def first_success(attempt: Callable[[Any], tuple[Array, T]], count: int, skip_first: Any) -> T:
+def first_success(attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
     """A loop and not a chain of branches, so that what the attempts share is compiled once."""
     if count == 1:
         return attempt(0)[1]
@@ -79,6 +79,6 @@ def first_success(attempt: Callable[[Any], tuple[Array, T]], count: int, skip_fi
         success, result = attempt(index)
         return index + 1, done | success, select(done, kept, result)
 
-    first = jnp.int32(0) if skip_first is False else (~any_member(~skip_first)).astype(jnp.int32)
+    first = sum(((~any_member(~flag)).astype(jnp.int32) for flag in skip), jnp.int32(0))
     start = first, jnp.bool_(False), zeros_like_result(attempt, first)[1]
     return lax.while_loop(lambda state: (state[0] < count) & any_member(~state[1]), step, start)[2]

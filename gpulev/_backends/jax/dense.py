@@ -16,6 +16,12 @@ from ..kernels import Block, Kernels
 
 _CPU_BLOCK_BYTES = 1 << 22  # stays in the last-level cache between the two products of a gradient
 _GPU_BLOCK_BYTES = 1 << 27  # long enough to hide the launches of one turn of a loop
+_TRANSPOSED_FROM = 48  # columns from which XLA's float64 product on a CPU repays a transposed copy, by up to 2x
+
+
+def _row_major(matrix: Array) -> Array:
+    """Pin the order in memory at this point. A flat array has no other order for XLA to choose."""
+    return lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,15 @@ class XlaKernels(Kernels):
     def window(self, a: Any, start: Any, height: int) -> Any:
         return lax.dynamic_slice_in_dim(a, start, height)
 
+    def square(self, block: Block) -> Array:
+        if jax.default_backend() != "cpu" or block.a.dtype != jnp.float64 or block.a.shape[1] < _TRANSPOSED_FROM:
+            return super().square(block)
+        columns = _row_major(self.dense(block).T)
+        return columns @ columns.T
+
     def triangle(self, block: Block, right: Array | None) -> Array:
-        # QR wants columns contiguous, and XLA would meet that by copying all of A before the loop. A flat array has
-        # no order to pass on.
-        flat = lax.optimization_barrier(block.a.ravel())
-        return super().triangle(block._replace(a=flat.reshape(block.a.shape)), right)
+        # QR wants columns contiguous, and XLA would meet that by copying all of A before the loop.
+        return super().triangle(block._replace(a=_row_major(block.a)), right)
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         rows = self.beside_targets(self.dense(block), block)

@@ -20,12 +20,13 @@ from .sparse import CompiledSparseKernels, ScipyKernels
 
 # Below this many entries a solve takes a few milliseconds, far less than loading numba.
 COMPILE_FROM = 1 << 19
-# From about 10 ms of work on, a factorization gains more from BLAS threads than their spinning costs afterwards.
-_THREADED_FROM = 5e8
+# Flops from which a factorization gains more from BLAS threads than their spinning costs the next pass.
+_THREADED_FROM = 2.5e9
 
 
-def _factorizing(matrix: Array) -> AbstractContextManager[None]:
-    large = matrix.size * min(matrix.shape) >= _THREADED_FROM
+def _factorizing(matrix: Array, effort: float) -> AbstractContextManager[None]:
+    """`effort` is the flops for an m x n matrix, in units of m n^2."""
+    large = effort * matrix.size * min(matrix.shape) >= _THREADED_FROM
     return threads.serial_blas(False) if large else nullcontext()
 
 
@@ -47,37 +48,39 @@ class NumpyBackend(Backend):
         return ScipyKernels(self) if sparse else BlasKernels(self)
 
     def cholesky(self, gram: Array) -> Array:
-        with _factorizing(gram):
+        with _factorizing(gram, 1 / 3):
             upper, info = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
         return np.full_like(gram, np.nan) if info else upper
 
     def invert_upper(self, upper: Array) -> Array:
-        with _factorizing(upper):  # LAPACK keeps X R - I small; by the transpose, R X - I is
+        if np.isnan(upper[0, 0]):  # from a Cholesky factorization that failed
+            return upper
+        with _factorizing(upper, 1 / 3):  # LAPACK keeps X R - I small; by the transpose, R X - I is
             inverse, info = scipy.linalg.get_lapack_funcs("trtri", (upper,))(upper.T, lower=True)
         return np.full_like(upper, np.nan) if info else inverse.T
 
     def lu(self, matrix: Array) -> tuple[Array, Array]:
-        with _factorizing(matrix):
+        with _factorizing(matrix, 1):
             places, lower, _ = scipy.linalg.lu(matrix, p_indices=True, check_finite=False)
         return np.argsort(places), lower
 
     def triangle(self, matrix: Array) -> Array:
-        with _factorizing(matrix):
+        with _factorizing(matrix, 2):
             return lapack.triangle(matrix)
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
-        with _factorizing(matrix):
+        with _factorizing(matrix, 4):
             return super().qr(matrix)
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        with _factorizing(matrix):
+        with _factorizing(matrix, 20):
             try:
                 return super().svd(matrix)
             except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices that QR iteration handles
                 return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        with _factorizing(matrix):
+        with _factorizing(matrix, 10):
             return super().eigh(matrix)
 
     @contextmanager

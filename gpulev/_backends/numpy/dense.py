@@ -145,20 +145,25 @@ class CompiledKernels(BlasKernels):
             return super().gradient(block, x)
         if x.shape[1] == 1:
             return self._single_gradient(block, x)[:2]
+        return self._many_gradients(block, x, block.a[:, :0])[:2]
+
+    def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
+        if not self._tiled(block, x):
+            return super().gradient_and_sum(block, x, column)
+        if x.shape[1] == 1 and (column[:, 0] == (1 if block.root is None else block.root)).all():
+            return self._single_gradient(block, x)
+        return self._many_gradients(block, x, column)
+
+    def _many_gradients(self, block: Block, x: Array, extra: Array) -> tuple[Array, Array, Array]:
         from . import dense_loops
 
         a, (b, root), (d, k), dtype = block.a, loop_operands(block), x.shape, x.dtype
         height = min(_tile_height(d + k, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
-        (part, out), squares = _sums(_round_up(d, 8), k, dtype), np.zeros(k)
-        tile, residual = _buffer(height, d, dtype), _buffer(height, k, dtype)
-        dense_loops.gradient_many(a, b, root, *_padded(-x), tile, residual, part, out, squares)
-        return out[:d, :k], squares
-
-    def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
-        if x.shape[1] != 1 or not (column[:, 0] == (1 if block.root is None else block.root)).all():
-            return super().gradient_and_sum(block, x, column)
-        gradient, squares, total = self._single_gradient(block, x)
-        return gradient, squares, total[None, :]
+        width = d + extra.shape[1]
+        (part, out), squares = _sums(_round_up(width, 8), k, dtype), np.zeros(k)
+        tile, residual = _buffer(height, width, dtype), _buffer(height, k, dtype)
+        dense_loops.gradient_many(a, extra, b, root, *_padded(-x), tile, residual, part, out, squares)
+        return out[:d, :k], squares, out[d:width, :k]
 
     def _single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         """The gradient for one real right-hand side, and what it would be for a further column of ones."""
@@ -173,7 +178,7 @@ class CompiledKernels(BlasKernels):
         else:
             height = min(2048, max(512, _STRIP_BYTES // (d * a.itemsize)))
             dense_loops.gradient_by_columns(a, b, root, padded, _buffer(1, height, a.dtype), out, sums)
-        return out[:, :d].T, sums[:1], sums[1:]
+        return out[:, :d].T, sums[:1], sums[None, 1:]
 
     def row_norms(self, block: Block, right: Array | None) -> Array:
         if right is None or not self._tiled(block, right):
@@ -198,10 +203,11 @@ class CompiledKernels(BlasKernels):
         panels = -(-d // max(512 // dtype.itemsize, _SKETCH_PANEL_BYTES // (size * dtype.itemsize)))
         width = -(-d // panels)
         result, out = np.empty((size, d + b.shape[1])), _buffer(size, width + b.shape[1], dtype)
-        tile = _buffer(32 if a.strides[1] == a.itemsize else 256, width + b.shape[1], dtype)
+        tile = _buffer((32 if d > 16 else 128) if a.strides[1] == a.itemsize else 256, width + b.shape[1], dtype)
+        places = np.empty((nonzeros + 1, len(tile)), np.int64)
         for first in range(0, d, width):
             panel, extra = a[:, first : first + width], b if first + width >= d else b[:, :0]
-            dense_loops.sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, tile, out)
+            dense_loops.sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, places, tile, out)
             filled = panel.shape[1] + extra.shape[1]
             np.multiply(out[:, :filled], nonzeros**-0.5, out=result[:, first : first + filled], dtype=result.dtype)
             out.fill(0)

@@ -28,10 +28,10 @@ def row_hash(first: int, second: int, row: int) -> int:
 
 
 @helper
-def sketch_entry(hashed: int, slot: int, edges: Array) -> tuple[int, int]:
-    """The row and sign of one nonzero of S."""
+def sketch_entry(hashed: int, slot: int, low: int, high: int) -> tuple[int, int]:
+    """The row and sign of one nonzero of S, whose slot owns the rows from `low` to `high`."""
     word = _mix((hashed + (slot + 1) * GOLDEN) & 0xFFFFFFFF)
-    return edges[slot] + ((word * (edges[slot + 1] - edges[slot])) >> 32), 1 - 2 * (word & 1)
+    return low + ((word * (high - low)) >> 32), 1 - 2 * (word & 1)
 
 
 @helper
@@ -79,6 +79,7 @@ def gram(
 @loop(outputs=5)
 def gradient_many(
     a: Array,
+    extra: Array,
     b: Array,
     root: Array,
     minus_x: Array,
@@ -89,16 +90,17 @@ def gradient_many(
     out: Array,
     squares: Array,
 ) -> None:
-    """A^T r for several residuals r = b - A x."""
-    n, height = a.shape[0], tile.shape[0]
+    """[A extra]^T r for several residuals r = b - A x."""
+    n, height, width = a.shape[0], tile.shape[0], a.shape[1] + extra.shape[1]
     for start in range(0, n, height):
         rows = min(height, n - start)
         pack(a, root, start, rows, tile)
+        place(extra, start, rows, tile, a.shape[1])
         clear(residual)
         place(b, start, rows, residual, np.int64(0))
         add_product(tile, rows, minus_x, depths, residual, a, start + rows)
         _add_squares(residual, rows, np.int64(0), squares)
-        add_cross(tile, a.shape[1], residual, squares.size, rows, np.bool_(False), part, a, start + rows)
+        add_cross(tile, width, residual, squares.size, rows, np.bool_(False), part, a, start + rows)
         if (start // height + 1) % _TILES_PER_SUM == 0 or start + rows == n:
             flush(part, out)
 
@@ -229,9 +231,32 @@ def gradient_by_columns(a: Array, b: Array, root: Array, x: Array, strip: Array,
                 out[0, j + c] += dots[c]
 
 
-@loop(outputs=2)
+@helper
+def _draw_places(edges: Array, first: int, second: int, offset: int, places: Array) -> None:
+    """Twice the row of each nonzero of S, plus 1 if it is negative. Apart from the additions, this vectorises."""
+    slots, height = edges.size - 1, places.shape[1]
+    hashes = at(places, slots, 0)
+    for i in range(height):
+        hashes[i] = row_hash(first, second, offset + i)
+    for slot in range(slots):
+        drawn, low, high = at(places, slot, 0), edges[slot], edges[slot + 1]
+        for i in range(height):
+            row, sign = sketch_entry(hashes[i], slot, low, high)
+            drawn[i] = 2 * row + (sign < 0)
+
+
+@loop(outputs=3)
 def sparse_sketch(
-    a: Array, b: Array, root: Array, edges: Array, first: int, second: int, offset: int, tile: Array, out: Array
+    a: Array,
+    b: Array,
+    root: Array,
+    edges: Array,
+    first: int,
+    second: int,
+    offset: int,
+    places: Array,
+    tile: Array,
+    out: Array,
 ) -> None:
     """Add +-1 times each row of [A b] to its rows of `out`."""
     (n, d), height, lanes = a.shape, tile.shape[0], VECTOR_BYTES // a.itemsize
@@ -239,14 +264,14 @@ def sparse_sketch(
         rows = min(height, n - start)
         pack(a, root, start, rows, tile)
         place(b, start, rows, tile, d)
+        _draw_places(edges, first, second, offset + start, places)
         for i in range(rows):
-            hashed, source = row_hash(first, second, offset + start + i), at(tile, i, 0)
+            source = at(tile, i, 0)
             if a.strides[1] == a.itemsize:
                 for j in range(0, d, lanes):
                     prefetch(at(a, start + i + height, 0), j)
             for slot in range(edges.size - 1):
-                row, sign = sketch_entry(hashed, slot, edges)
-                target, factor = at(out, row, 0), splat(source, sign)
+                target, factor = at(out, places[slot, i] >> 1, 0), splat(source, 1 - 2 * (places[slot, i] & 1))
                 for j in range(0, d + b.shape[1], lanes):
                     store(target, j, fma(factor, load(source, j), load(target, j)))
 

@@ -68,7 +68,7 @@ def sparse_sketch(
     for i in range(indptr.size - 1):
         hashed, weight = row_hash(first, second, offset + i), np.float64(root[i]) if root.size else 1.0
         for slot in range(edges.size - 1):
-            row, sign = sketch_entry(hashed, slot, edges)
+            row, sign = sketch_entry(hashed, slot, edges[slot], edges[slot + 1])
             for p in _entries(indptr, i):
                 out[_at(row), _at(indices[p])] += sign * weight * data[p]
             for c in range(b.shape[1]):
