@@ -1,4 +1,4 @@
-"""The CuPy backend beside CuPy's own solvers and operations, timed by CUDA events. Without a GPU it prints no figure."""
+"""The CuPy backend beside CuPy's own solvers and operations, timed by CUDA events. It needs a GPU."""
 
 from __future__ import annotations
 
@@ -90,10 +90,10 @@ def kernels(shape: tuple[int, int], dtype: str, order: str) -> None:
             row(shape, dtype, order, name, own.seconds, share, f"{peer} {ratio}", difference)
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shapes", nargs="*", type=shape_of, default=SHAPES, help="like 1e6x100")
-    shapes = parser.parse_args(arguments).shapes
+    shapes = parser.parse_args().shapes
     if reason := why_no_gpu():
         print(f"Nothing is measured: {reason}.")
         return

@@ -23,10 +23,13 @@ if importlib.util.find_spec("jax"):
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy shares the GPU
     import jax
 
+    # Compiling is most of these tests' time, and these settings cut it to a third. Other versions may lack the flag.
+    if jax.__version__.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
-    jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of these tests' time
 
 
 @pytest.fixture(scope="session", autouse=True)

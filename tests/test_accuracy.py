@@ -10,7 +10,7 @@ import pytest
 import gpulev
 from bench import reference
 
-from .backends import D, N, ROUTES, assert_close
+from .backends import ROUTES, D, N, assert_close
 
 EPS = np.finfo(float).eps
 CASES = [("f8", condition) for condition in (1, 1e4, 1e6, 1e8, 1e12)] + [

@@ -98,13 +98,13 @@ def test_frames(library):
     assert_close(gpulev.lstsq(frame[["u", "v", "w"]], frame["y"], weights=frame["u"] * 0 + 2).x, X, 1e-13)
     with pytest.raises(TypeError, match="column 'city' of A"):
         gpulev.leverage_scores(type(frame)({"u": [1, 2], "city": ["Oslo", "Rome"]}))
-    with pytest.raises(ValueError, match="A has a NaN.* row 1"):
+    with pytest.raises(ValueError, match=r"A has a NaN.* row 1"):
         gpulev.leverage_scores(type(frame)({"u": [1, None, 3]}))
 
 
 def test_missing_entries():
-    with pytest.raises(ValueError, match="A has a NaN.* row 2"):
+    with pytest.raises(ValueError, match=r"A has a NaN.* row 2"):
         gpulev.lstsq(np.ma.masked_equal([[1], [2], [3]], 3), [1, 2, 3])
     pandas = pytest.importorskip("pandas")
-    with pytest.raises(ValueError, match="b has a NaN.* row 1"):
+    with pytest.raises(ValueError, match=r"b has a NaN.* row 1"):
         gpulev.lstsq([[1], [2], [3]], pandas.Series([1, pandas.NA, 3], dtype="Int64"))

@@ -124,5 +124,5 @@ def test_what_fits_is_sent_once(double_only, monkeypatch, free, least, most):
 
 def test_no_gpu_says_what_to_do(monkeypatch):
     monkeypatch.setattr("gpulev._api.inputs.why_no_gpu", lambda: "CuPy is not installed")
-    with pytest.raises(RuntimeError, match="CuPy is not installed.*cuda12 or cuda13.*on the CPU"):
+    with pytest.raises(RuntimeError, match=r"CuPy is not installed.*cuda12 or cuda13.*on the CPU"):
         gpulev.lstsq(A, B, device="cuda")

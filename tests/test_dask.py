@@ -68,7 +68,7 @@ def test_cupy_chunks(cupy):
 def test_errors():
     bad = A.copy()
     bad[4000, 5] = np.inf
-    with pytest.raises(ValueError, match="A has a NaN.* row 4000"):
+    with pytest.raises(ValueError, match=r"A has a NaN.* row 4000"):
         gpulev.lstsq(awkward(bad), B)
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         gpulev.tsqr(awkward(A)[da.from_array(B > 0)])

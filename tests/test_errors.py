@@ -6,7 +6,7 @@ import pytest
 import gpulev
 from bench.reference import problem
 
-from .backends import D, N, ROUTES
+from .backends import ROUTES, D, N
 
 SAMPLE = gpulev.sample_rows(np.ones(N), 100, rng=0)
 ON_A = {

@@ -6,7 +6,7 @@ import pytest
 import gpulev
 from bench.reference import problem, scores
 
-from .backends import D, N, ROUTES, assert_close
+from .backends import ROUTES, D, N, assert_close
 
 RNG = np.random.default_rng
 

@@ -6,7 +6,7 @@ import pytest
 import gpulev
 from bench.reference import gaussian, problem, scores
 
-from .backends import D, N, ROUTES, assert_close
+from .backends import ROUTES, D, N, assert_close
 
 
 def by_numpy(a, b, weights=None, ridge=0.0):

@@ -72,7 +72,7 @@ def test_failing_read_raises_its_own_error_and_leaves_no_thread():
 def test_bad_value_is_found_by_its_row_in_the_whole():
     a, b = problem(N, D)
     a[5432, 1] = np.nan
-    with pytest.raises(ValueError, match="A has a NaN.* row 5432"):
+    with pytest.raises(ValueError, match=r"A has a NaN.* row 5432"):
         gpulev.lstsq(Source(a), b)
 
 

@@ -79,7 +79,7 @@ def _within_row_space(problem: Problem, factor: Factor) -> Array:
 def _damped(problem: Problem, factor: Factor) -> Factor:
     """Add the penalty to the thin factor of a wide matrix. Ridge solutions lie among the shortest vectors too."""
     bk, xp, d = problem.backend, problem.backend.xp, problem.rows.shape[1]
-    if problem.penalty is None:
+    if problem.damping is None or problem.penalty is None:
         return factor
     identity = xp.eye(factor.inverse.shape[1], dtype=factor.inverse.dtype)
     second = bk.triangle(xp.concatenate([problem.penalty[:, None] * factor.whitener, identity]))

@@ -88,7 +88,7 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
         return bk.cond(ample, finish, go_on)
 
     unknown = xp.full(factor.b_norms.shape, math.inf, factor.b_norms.dtype)
-    start = _State(factor.inverse @ factor.projection, *[unknown] * 5, 0, 0, 0, wanted)
+    start = _State(factor.inverse @ factor.projection, unknown, unknown, unknown, unknown, unknown, 0, 0, 0, wanted)
     end = bk.while_loop(lambda state: state.running, one_round, start)
     converged = (end.error <= tol).all() & factor.sound
     error = end.error + xp.fmin(factor.dropped, xp.sqrt(end.outside)) * certifier.skew / certifier.size

@@ -172,8 +172,8 @@ def sampled_matmul(
     >>> gpulev.sampled_matmul(np.ones((1000, 1)), np.ones((1000, 2)), 10, rng=0).round(9)
     array([[1000., 1000.]])
     """
-    size, options = arguments.integer("size", size), {"vector": True, "device": device, "progress": progress}
-    B = array_like(B, "B")
+    size, B = arguments.integer("size", size), array_like(B, "B")
+    options: dict[str, Any] = {"vector": True, "device": device, "progress": progress}
     with opened(A, others=(B, rng), **options) as left, opened(B, name="B", like=left, **options) as right:
         if left.shape[0] != right.shape[0]:
             raise ValueError(f"A has {left.shape[0]} rows but B has {right.shape[0]}; they must have the same number")

@@ -99,7 +99,7 @@ def _check_sampling(bk: Backend, dtype: DType, layout: str) -> Errors:
 
 def _checks(bk: Backend) -> Iterator[tuple[DType, str, Callable[[], Errors]]]:
     """What has to be compiled decides how much fits in a minute. JAX is checked in the precision it is set to."""
-    dtypes = [bk.float_dtype] if bk.traced else [np.dtype(np.float64), np.dtype(np.float32)]
+    dtypes: list[DType] = [bk.float_dtype] if bk.traced else [np.dtype(np.float64), np.dtype(np.float32)]
     for dtype in dtypes:
         for layout in ("C",) if bk.traced else ("C", "Fortran", "CSR")[: 3 if dtype == np.float64 else 2]:
             case = bk, dtype, layout

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._backends import Array, Backend
 from .._backends.base import DType, real_dtype
@@ -19,7 +19,8 @@ _SHARED_FROM = 1 << 18  # entries from which a second thread repays starting it
 _TERMS_PER_SUM = 256  # rows that meet in one entry of a sketch in working precision
 
 
-class _Reader(NamedTuple):
+@dataclass(frozen=True)
+class _Reader:
     """Turns stored rows into a block of the weighted, scaled problem, and applies a kernel to it."""
 
     kernel: Kernel

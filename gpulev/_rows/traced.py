@@ -95,8 +95,8 @@ class Traced(Storage):
         if self.shards == 1:
             return function(Stored(self.a, job.b, job.weights, self._index(0)))
         rows = self.shape[0] // self.shards
-        split = jax.tree.map(lambda x: x.reshape(self.shards, rows, *x.shape[1:]), (self.a, job.b, job.weights))
-        return jax.vmap(function)(Stored(*split, jnp.arange(self.shards, dtype=self.backend.index_dtype) * rows))
+        a, b, weights = jax.tree.map(lambda x: x.reshape(self.shards, rows, *x.shape[1:]), (self.a, job.b, job.weights))
+        return jax.vmap(function)(Stored(a, b, weights, jnp.arange(self.shards, dtype=self.backend.index_dtype) * rows))
 
     def _blocks(self, job: Job, shard: Stored) -> tuple[int, Callable[[Any], Any]]:
         """The number of blocks, and a function from a block's number to its first row and result."""

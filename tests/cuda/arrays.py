@@ -128,7 +128,21 @@ def _fill_in():
         setattr(ndarray, name, reduction(name))
     for name in ("item", "tolist", "__bool__", "__int__", "__float__", "__complex__"):
         setattr(ndarray, name, lambda self, name=name: getattr(download(self), name)())
-    binary = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift".split()
+    binary = [
+        "add",
+        "sub",
+        "mul",
+        "truediv",
+        "floordiv",
+        "mod",
+        "pow",
+        "matmul",
+        "and",
+        "or",
+        "xor",
+        "lshift",
+        "rshift",
+    ]
     names = [*binary, *(f"r{name}" for name in binary), "iadd", "imul", "lt", "le", "gt", "ge", "eq", "ne"]
     for name in [*names, "neg", "invert", "abs"]:
         setattr(ndarray, f"__{name}__", on_device(getattr(np.ndarray, f"__{name}__")))

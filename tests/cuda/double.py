@@ -26,7 +26,7 @@ unchecked = []  # compiled functions of CuPy that publish no signature: only the
 gpu = types.SimpleNamespace(free=1 << 32, processors=1, slowdown=32, errors="ignore")
 
 _AS_IN_NUMPY = """abs arange argpartition argsort ascontiguousarray broadcast_to clip concatenate cos cumsum diag expm1
-    eye fmin frexp full isfinite isnan log log1p minimum ones searchsorted sin sqrt stack where zeros""".split()
+    eye fmin frexp full isfinite isnan log log1p minimum ones searchsorted sin sqrt stack where zeros"""
 
 
 def asarray(a, dtype=None, order=None):
@@ -199,7 +199,7 @@ def _contents():
     own = {item.__name__: item for item in (asarray, asnumpy, empty, unique, ndarray, RawModule)}
     solvers = {"cholesky": _cholesky, "qr": _qr, "svd": np.linalg.svd, "eigh": np.linalg.eigh}
     return {
-        "cupy": {name: on_device(getattr(np, name)) for name in _AS_IN_NUMPY}
+        "cupy": {name: on_device(getattr(np, name)) for name in _AS_IN_NUMPY.split()}
         | own
         | {"maximum": _maximum(), "get_default_memory_pool": lambda: pool},
         "cupy.linalg": {name: _solver(function) for name, function in solvers.items()},

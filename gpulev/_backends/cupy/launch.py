@@ -40,7 +40,7 @@ def power_of_two(least: float, most: int = THREADS) -> int:
     return min(most, 1 << max(int(np.ceil(least)) - 1, 0).bit_length())
 
 
-def packed(array: Array | None, dtype: DType | type) -> Array | None:
+def packed(array: Array | None, dtype: DType | type) -> Array:
     """An array as kernels read it, who know nothing of strides unless they are told."""
     return None if array is None else cupy.ascontiguousarray(array, dtype=dtype)
 

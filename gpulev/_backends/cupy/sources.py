@@ -37,7 +37,7 @@ def expression(kernel: str, *arguments: object) -> str:
 @functools.cache
 def instantiations() -> dict[str, str]:
     """The file of each instantiation. Nothing else can be launched, so compiling these compiles everything."""
-    found = {}
+    found: dict[str, str] = {}
     for real, itemsize in (("float32", 4), ("float64", 8)):
         found |= {expression(kernel, real): f"{kernel}.cu" for kernel in ("gather", "row_norms")}
         found |= {expression("sketch", real, tiled): "sketch.cu" for tiled in (False, True)}

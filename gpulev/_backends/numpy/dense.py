@@ -105,7 +105,7 @@ def _tile_height(columns: int, dtype: DType) -> int:
 
 def _padded(right: Array) -> tuple[Array, Array]:
     """A right-hand factor as the tile loops take it, and the depth of each of its vectors."""
-    buffer = _buffer(*right.shape, right.dtype)
+    buffer = _buffer(len(right), right.shape[1], right.dtype)
     buffer[:, : right.shape[1]] = right
     return buffer, _filled_rows(right, _lanes(right.dtype))
 

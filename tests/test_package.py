@@ -1,0 +1,102 @@
+"""The package as a whole: its layers, what importing it loads, and installing it."""
+
+import ast
+import inspect
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import gpulev
+
+from .processes import ROOT, python
+
+LAYERS = ["_backends", "_rows", "_algorithms", "_api", "_cli"]
+MAIN_JOB = """
+import sys, numpy as np, gpulev
+from gpulev._backends.cupy import sources
+a = np.random.default_rng(0).standard_normal((int(sys.argv[1]), 30))
+assert np.allclose(gpulev.lstsq(a, a.sum(axis=1)).x, 1)
+assert np.allclose(gpulev.sampled_lstsq(a, a.sum(axis=1), size=200, scores=(a * a).sum(axis=1)).x, 1)
+assert all("__global__" in sources.source(file) for file in sources.instantiations().values())
+print(gpulev.__file__, "numba" in sys.modules)
+"""
+
+
+def imported(path):
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            yield [*base, *(node.module or node.names[0].name).split(".")]
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_point_downward(layer):
+    names = [name for path in (ROOT / "gpulev" / layer).rglob("*.py") for name in imported(path)]
+    assert {name[1] for name in names if name[0] == "gpulev"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer == "_algorithms":  # they know no array library
+        assert {name[0] for name in names} <= {"gpulev", *sys.stdlib_module_names}
+
+
+def test_public_names_are_documented_and_options_keyword_only():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert {name for name in vars(gpulev) if name[0] != "_"} - {"sklearn"} == set(gpulev.__all__)
+    for name in gpulev.__all__:
+        member = getattr(gpulev, name)
+        assert member.__doc__
+        assert name in reference
+        for parameter in inspect.signature(member).parameters.values() if inspect.isfunction(member) else ():
+            assert (parameter.default is parameter.empty) == (parameter.kind != parameter.KEYWORD_ONLY)
+
+
+def test_import_and_small_problems_load_nothing_heavy():
+    code = "import sys, gpulev; gpulev.lstsq([[1.0]] * 999, [2.0] * 999); print(*sys.modules)"
+    assert not {"numba", "jax", "cupy", "dask", "sklearn", "pandas"} & set(python("-c", code).split())
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    pytest.importorskip("build"), pytest.importorskip("hatchling")
+    folder = tmp_path_factory.mktemp("dist")
+    python("-m", "build", "--no-isolation", "--outdir", folder)  # by way of the source distribution
+    return next(folder.glob("*.whl"))
+
+
+def install(source, target):
+    python("-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target", target, source)
+
+
+def main_job(site, rows, **environment):
+    file, compiled = python("-c", MAIN_JOB, rows, cwd=site.parent, PYTHONPATH=str(site), **environment).split()
+    assert Path(file).is_relative_to(site)
+    return compiled == "True"
+
+
+def test_wheel_runs_where_no_cache_can_be_written(wheel, tmp_path):
+    assert {"gpulev/py.typed", "gpulev/kernels/common.cuh"} <= set(zipfile.ZipFile(wheel).namelist())
+    install(wheel, tmp_path / "site")
+    # Permissions do not stop root, but a file in the place of each folder does.
+    blocked = tmp_path / "site" / "gpulev" / "_backends" / "numpy" / "__pycache__"
+    shutil.rmtree(blocked, ignore_errors=True)
+    blocked.touch()
+    assert main_job(tmp_path / "site", 30_000, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+
+
+def test_install_from_git(tmp_path):
+    pytest.importorskip("hatchling")
+    if not ((ROOT / ".git").exists() and shutil.which("git")):
+        pytest.skip("this is not a git checkout")
+    install(f"git+{ROOT.as_uri()}", tmp_path / "site")
+    assert not main_job(tmp_path / "site", 3000)
+
+
+def test_dockerfile_passes_its_linter():
+    linter = shutil.which("hadolint", path=Path(sys.executable).parent) or pytest.skip("hadolint is not installed")
+    result = subprocess.run([linter, ROOT / "Dockerfile"], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
