@@ -53,7 +53,21 @@ def test_wide(backend, ridge):
 
 def test_very_wide_needs_no_square_factor():
     a = np.random.default_rng(2).standard_normal((3, 1_000_000))
-    assert_close(gpulev.lstsq(a, [1, 2, 3]).x, a.T @ np.linalg.solve(a @ a.T, [1, 2, 3]), 1e-12)
+    for solution in (gpulev.lstsq(a, [1, 2, 3]), gpulev.factor(a).solve([1, 2, 3])):
+        assert_close(solution.x, a.T @ np.linalg.solve(a @ a.T, [1, 2, 3]), 1e-12)
+
+
+def test_wide_factorization(backend):
+    a = np.random.default_rng(1).standard_normal((8, 30))
+    factored, new = backend.factor(a), np.ones((1, 30))
+    assert_close(np.linalg.svd(a @ factored.preconditioner)[1], np.ones(8), 1e-12)
+    assert factored.preconditioner.shape == (30, 30)
+    assert_close(factored.leverage_scores(new), ((new @ np.linalg.pinv(a)) ** 2).sum(axis=1), 1e-12)
+
+
+def test_solution_that_overflows_says_so():
+    with pytest.warns(gpulev.ConvergenceWarning, match="beyond the range of float64"):
+        assert not gpulev.lstsq([[1e-200]], [1e200]).converged
 
 
 @pytest.mark.parametrize("method", ["auto", "sketch_gram", "qr"])

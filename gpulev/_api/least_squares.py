@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -141,6 +142,8 @@ def _solution(data: Data, b_shape: Any, solved: algorithm.Solved) -> Solution:
         route, error = route_name(solved.route), float(solved.errors.max())
         advice = "use method='auto'" if route == "gram" else "raise max_iterations, tol or rcond"
         message = f"route {route!r} did not reach the tolerance: the backward error is {error:.1e}; {advice}"
+        if (abs(solved.x) == math.inf).any():
+            message = f"the solution is beyond the range of {solved.x.dtype}; scale A or b"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return Solution(
         x=data.export(solved.x)[:d, columns],
@@ -181,8 +184,12 @@ class Factorization:
 
         Its other columns are zero.
         """
-        d = self._data.shape[1]
-        return self._data.export(self._preconditioner)[..., :d, :d]
+        bk, d, columns = self._data.backend, self._data.shape[1], self._preconditioner
+        if (missing := d - columns.shape[-1]) > 0:  # the factor of a wide matrix is thin
+            with self._data.rows.storage.computing():
+                bk.require_memory(2 * d * d * columns.dtype.itemsize, f"a {d} x {d} preconditioner")
+                columns = bk.xp.concatenate([columns, bk.xp.zeros((d, missing), columns.dtype)], axis=1)
+        return self._data.export(columns)[..., :d, :d]
 
     def solve(self, b: Any, *, tol: float | None = None, max_iterations: int | None = None) -> Solution:
         """What `lstsq` gives for b, without factoring again, unless b has a higher precision than A."""
@@ -244,7 +251,9 @@ def factor(
     weights = optional_array(weights, "weights")
     with opened(A, others=(weights, ridge, rcond, rng), device=device, progress=progress) as data:
         data, bk = data.with_operands(weights=weights), data.backend
-        settings, chosen = _settings(bk, ridge, rcond), plan(data.rows, method, solving=False, square=True)
+        settings = _settings(bk, ridge, rcond)
+        # Under a ridge, new rows have a score along the null space of a wide matrix too.
+        chosen = plan(data.rows, method, solving=False, square=settings.ridge is not None)
         preconditioner, factored = data.run(algorithm.factorize, settings, _key(bk, rng), plan=chosen)
         if bk.is_concrete(factored.factor.sound) and not factored.factor.sound:
             message = f"route {route_name(factored.route)!r} cannot resolve this matrix; use method='auto'"
