@@ -83,6 +83,16 @@ def test_scores_sum_to_the_rank(backend, kind):
     assert backend.estimate_leverage(a, rng=0).sum() == pytest.approx(rank, rel=0.2)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_repeated_rows_have_rank_one(backend, dtype):
+    """Their rounding errors do not average out."""
+    for row in RNG(0).standard_normal((3, D)).astype(dtype):
+        for method in ["qr"] if backend.name == "jax" else ROUTES:
+            solution = backend.lstsq(np.tile(row, (N, 1)), np.ones(N, dtype), method=method)
+            assert (solution.rank, solution.converged) == (1, True)
+            assert_close(solution.x, row / (row @ row), 300 * np.finfo(dtype).eps)
+
+
 def coherent(kind):
     a = np.eye(N, D) if kind == "identity" else RNG(0).standard_cauchy((N, D))
     a[:, -1] = np.arange(N) == 1234

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend
@@ -10,7 +11,7 @@ from .problem import Problem
 
 _POWER_STEPS = 2  # started from the longest row, two steps come within a few tens of percent
 _TURN_FROM = 100  # rows for each column from which a QR factorization of the whitener is negligible
-_CLEAR_MARGIN = 4  # how far the estimated condition has to stay from the cutoff for the SVD to be skipped
+_CLEAR_MARGIN = 8  # how far the estimated condition has to stay from the cutoff for the SVD to be skipped
 
 
 class Factor(NamedTuple):
@@ -104,22 +105,22 @@ def unit_root(problem: Problem, triangle: Array) -> tuple[Array, Array, Array, A
     return triangle[:d, :d] / norms[None, :], triangle[:d, d:], norms, bk.xp.sqrt(squares[d:])
 
 
-def by_svd(problem: Problem, root: Array, projection: Array) -> Part:
+def by_svd(problem: Problem, root: Array, projection: Array, norms: Array) -> Part:
     left, values, right = problem.backend.svd(root)
     kept = values > problem.rcond * values[0]
     return truncated(problem.backend, values, adjoint(right), kept, adjoint(left) @ projection)
 
 
-def from_triangle(problem: Problem, triangle: Array) -> Factor:
+def from_triangle(problem: Problem, triangle: Array, in_doubt: Callable[..., Part] = by_svd) -> Factor:
     """The factor for R of [M b]. It costs an SVD only where the rank is in doubt."""
     bk = problem.backend
     root, projection, norms, b_norms = unit_root(problem, triangle)
     if root.shape[0] < root.shape[1]:
-        part = by_svd(problem, root, projection)
+        part = in_doubt(problem, root, projection, norms)
     else:
         full = whole(bk, root, projection)
         part = bk.cond(
-            clear_of_cutoff(problem, full.condition), lambda: full, lambda: by_svd(problem, root, projection)
+            clear_of_cutoff(problem, full.condition), lambda: full, lambda: in_doubt(problem, root, projection, norms)
         )
     return assemble(part, norms, b_norms, 4 * problem.eps * part.condition, part.condition >= 0)
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._backends import Array
-from .._backends.base import SINGLE_EPS, adjoint, column_squares
+from .._backends.base import SINGLE_EPS, adjoint
 from .factor import Factor, Part, assemble, clear_of_cutoff, safe_norms, strongest, truncated, whole
+from .nullspace import confirmed_null
 from .problem import Problem
 
 # In units of epsilon times the largest eigenvalue. Rounding usually moves eigenvalues by 1, and by up to 100 where
 # all terms of a sum round the same way.
 NOISE = 256
 _TRUSTED = 4096
-_NULL_ROUNDS = 6
 _DEAR_EIGENVECTORS = 128  # columns from which they take a good part of the time of a pass
 
 
@@ -69,31 +67,9 @@ def _by_eigenvectors(problem: Problem, gram: Array, cross: Array, norms: Array) 
     gap = (cutoff > noise) | ~((squares > noise / 4) & (squares < 4 * noise)).any()
 
     def confirmed() -> tuple[Part, Array]:
-        null, left = _refined_null(problem, part, norms, squares[0])
-        return part._replace(null=null, dropped=xp.sqrt(left.sum())), (left <= cutoff * 1.01).all()
+        return confirmed_null(problem, part, norms, squares[0], 4 * problem.eps * part.condition**2)
 
     def unconfirmed() -> tuple[Part, Array]:
         return part._replace(dropped=xp.sqrt(part.dropped**2 + noise * (~kept).sum())), kept.all()
 
     return bk.cond(gap & ~kept.all(), confirmed, unconfirmed)
-
-
-def _refined_null(problem: Problem, part: Part, norms: Array, largest: Array) -> tuple[Array, Array]:
-    """Refine the dropped directions N like solutions of M x = 0. Returns them and the squares of M N."""
-    bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
-    homogeneous, distortion = problem.without_b(), 4 * eps * part.condition**2
-
-    def improve(state: Any) -> Any:
-        null, _, _, rounds = state
-        gradient, _, squares = homogeneous.gradient(null / norms[:, None])
-        step = adjoint(part.inverse) @ (gradient / norms[:, None])
-        # The step removes |step|^2 from the squares, give or take the distortion. That spares a pass to measure them.
-        removed = column_squares(step)
-        doubt = distortion * removed
-        left = xp.maximum(squares - removed, 0) + doubt
-        settled = (doubt <= eps * eps * largest) | (4 * doubt < left)
-        return null + part.inverse @ step, left, ~settled.all(), rounds + 1
-
-    start = part.null, xp.zeros(part.null.shape[1], norms.dtype), True, 0
-    null, left, _, _ = bk.while_loop(lambda state: state[3] < _NULL_ROUNDS * state[2], improve, start)
-    return null, left

@@ -1,4 +1,4 @@
-"""From some solution to the shortest one.
+"""The null space: confirming it, and going from some solution to the shortest one.
 
 Factors are made with unit columns, but x is measured in the caller's units. So the factor's directions are moved
 along the null space until they are orthogonal to it in those units. Every combination of them is then shortest.
@@ -6,10 +6,38 @@ along the null space until they are orthogonal to it in those units. Every combi
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._backends import Array, Backend
 from .._backends.base import abs2, adjoint, column_squares, epsilon
-from .factor import Factor, kept_directions, safe_norms
+from .factor import Factor, Part, kept_directions, safe_norms
 from .problem import Problem
+
+_NULL_ROUNDS = 6
+
+
+def confirmed_null(problem: Problem, part: Part, norms: Array, largest: Array, distortion: Array) -> tuple[Part, Array]:
+    """Refine the dropped directions N like solutions of M x = 0. Says whether M N then is below the cutoff.
+
+    `largest` is the square of the largest singular value.
+    """
+    bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
+    homogeneous = problem.without_b()
+
+    def improve(state: Any) -> Any:
+        null, _, _, rounds = state
+        gradient, _, squares = homogeneous.gradient(null / norms[:, None])
+        step = adjoint(part.inverse) @ (gradient / norms[:, None])
+        # The step removes |step|^2 from the squares, give or take the distortion. That spares a pass to measure them.
+        removed = column_squares(step)
+        doubt = distortion * removed
+        left = xp.maximum(squares - removed, 0) + doubt
+        settled = (doubt <= eps * eps * largest) | (4 * doubt < left)
+        return null + part.inverse @ step, left, ~settled.all(), rounds + 1
+
+    start = part.null, xp.zeros(part.null.shape[1], norms.dtype), True, 0
+    null, left, _, _ = bk.while_loop(lambda state: state[3] < _NULL_ROUNDS * state[2], improve, start)
+    return part._replace(null=null, dropped=xp.sqrt(left.sum())), (left <= 1.01 * problem.rcond**2 * largest).all()
 
 
 def minimum_norm(problem: Problem, factor: Factor) -> Factor:

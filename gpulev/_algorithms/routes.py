@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from .._backends import Array
-from .._backends.base import T, column_squares
+from .._backends.base import T
 from .._backends.hashing import Key
-from .factor import Factor, from_triangle
+from .factor import Factor
 from .gram import by_gram
 from .plan import ROUTES, SINGLE_GRAM, Plan
 from .probe import hopeless
 from .problem import Problem
+from .qr import by_qr
 from .sketched import by_sketch, by_sketch_and_gram, polished
 
 DEFAULT_KEY = Key.of(0)
@@ -29,12 +29,8 @@ def _build(route: str, problem: Problem, plan: Plan, key: Key) -> tuple[Factor, 
         factor = by_sketch_and_gram(problem, key, plan.gram_sketch)
     elif route == "sketch_iterate":
         factor = by_sketch(problem, key, plan.iterate_sketch)
-    elif plan.thin:  # the penalty's d rows would not fit; `minimum_norm` adds it
-        triangle = problem.rows.triangle()
-        problem.check_range(column_squares(triangle))
-        factor = from_triangle(replace(problem, damping=None), triangle)
     else:
-        factor = from_triangle(problem, problem.triangle())
+        factor = by_qr(problem, plan.thin)
     return factor, ROUTES.index(route)
 
 
