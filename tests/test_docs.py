@@ -59,7 +59,7 @@ def test_curves_of_the_examples_fall(flights, name, options):
     if name == "training":
         pytest.importorskip("optax")
         jax = sys.modules["jax"]
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # optax needs the default
             figure = importlib.import_module("examples.training").draw(**options)
     else:
         figure = importlib.import_module(f"examples.{name}").draw(**options)
