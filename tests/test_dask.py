@@ -107,5 +107,6 @@ def test_worker_killed_in_mid_solve(client, tmp_path):
     a = da.from_array(A, (1000, D)).map_blocks(deadly, meta=A[:0])
     with dask.config.set(scheduler=client):
         x = gpulev.lstsq(a, B).x
+    client.wait_for_workers(2, timeout=60)  # a cluster that is closed while it restarts a worker can hang
     assert marker.exists()
     assert_close(x, np.linalg.lstsq(A, B)[0], 1e-13)
