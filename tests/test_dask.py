@@ -90,7 +90,7 @@ def client():
 
 @pytest.mark.parametrize("function", ["auto", "sketch_gram", "sketch", "tsqr", "sampled_lstsq"])
 def test_on_a_cluster(client, function):
-    with dask.config.set(scheduler=client):
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         result = flat(FUNCTIONS[function](gpulev, awkward(A), B))
     assert_close(result, flat(FUNCTIONS[function](gpulev, A, B)), 1e-11)
 
@@ -105,8 +105,8 @@ def test_worker_killed_in_mid_solve(client, tmp_path):
         return chunk
 
     a = da.from_array(A, (1000, D)).map_blocks(deadly, meta=A[:0])
-    with dask.config.set(scheduler=client):
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         x = gpulev.lstsq(a, B).x
-    client.wait_for_workers(2, timeout=60)  # a cluster that is closed while it restarts a worker can hang
+    client.wait_for_workers(2, timeout=60)  # its replacement, before the cluster closes
     assert marker.exists()
     assert_close(x, np.linalg.lstsq(A, B)[0], 1e-13)
