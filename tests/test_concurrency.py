@@ -1,6 +1,5 @@
 """Threads, forks and Ctrl-C."""
 
-import multiprocessing
 import os
 import signal
 import threading
@@ -17,6 +16,7 @@ from gpulev._backends.numpy import threads
 from gpulev._backends.numpy.dense import CompiledKernels
 
 from .backends import ROUTES, assert_close
+from .processes import python
 
 A, B = large_problem(40_000, 30, 100)
 X = np.linalg.lstsq(A, B)[0]
@@ -48,15 +48,39 @@ def test_threads():
             assert_close(x, X, 1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.*fork")
+FORKING = """
+import multiprocessing, sys, threading, time, numpy as np, scipy.linalg, threadpoolctl, gpulev
+from gpulev._backends.numpy import dense
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+
+def solve():
+    a = np.random.default_rng(0).standard_normal((40_000, 30))
+    return abs(gpulev.lstsq(a, a.sum(axis=1)).x - 1).max() < 1e-13, blas_threads()
+
+def half_way_through_a_call():
+    with gpulev._backends.backend_named("numpy").computing():
+        dense._loops()
+        forked.wait()
+
+pools, forked = blas_threads(), threading.Event()
+other = threading.Thread(target=half_way_through_a_call, daemon=True)
+other.start()
+while "numba" not in sys.modules:
+    time.sleep(0.001)
+for _ in range(2):  # while numba is being imported, and after a solve
+    with multiprocessing.get_context("fork").Pool(1) as child:
+        assert child.apply_async(solve).get(60) == (True, pools)
+    forked.set()
+    other.join()
+    print(solve()[0])
+"""
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
-def test_fork_during_a_solve():
-    with ThreadPoolExecutor(1) as pool:
-        busy = [pool.submit(solved, "gram") for _ in range(40)]
-        with multiprocessing.get_context("fork").Pool(2) as children:
-            results = children.map_async(solved, ROUTES).get(120)
-    for x in results + [future.result() for future in busy]:
-        assert_close(x, X, 1e-12)
+def test_fork():
+    assert python("-c", FORKING).split() == ["True", "True"]
 
 
 def test_ctrl_c_stops_a_long_pass(monkeypatch):

@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import Any
 
+from . import loading
 from .base import Array, Backend
 
 __all__ = ["Array", "Backend", "backend_named", "library_of", "why_no_gpu"]
@@ -15,7 +16,7 @@ __all__ = ["Array", "Backend", "backend_named", "library_of", "why_no_gpu"]
 @functools.cache
 def backend_named(name: str) -> Backend:
     """Load a backend on first use, so that importing gpulev imports no optional library."""
-    return importlib.import_module(f"{__name__}.{name}.backend").create()
+    return loading.module(f"{__name__}.{name}.backend").create()
 
 
 def why_no_gpu() -> str | None:

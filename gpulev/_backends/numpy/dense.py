@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import hashing
+from .. import hashing, loading
 from ..base import Array, Backend, DType, real_dtype
 from ..hashing import Key
 from ..kernels import Block, Kernels
@@ -22,13 +22,15 @@ _TRIANGLE_PANEL = 256  # columns of a triangular factor for each BLAS product
 _GATHER_LOOP_FROM = 1 << 18  # entries from which the fused gather repays loading it
 
 
+def _loops() -> Any:
+    return loading.module(".dense_loops", __package__)
+
+
 def sketch_columns(bk: Backend, rows: Array, key: Key, size: int, nonzeros: int, dtype: DType) -> Any:
     """The columns `rows` of S as a SciPy matrix."""
-    from scipy.sparse import csc_array
-
     targets, values = hashing.sparse_stack(bk, key, rows, size, nonzeros, real_dtype(dtype))
     starts = np.arange(len(rows) + 1) * nonzeros
-    return csc_array((values.ravel(), targets.ravel(), starts), shape=(size, len(rows)))
+    return loading.module("scipy.sparse").csc_array((values.ravel(), targets.ravel(), starts), shape=(size, len(rows)))
 
 
 def loop_operands(block: Block) -> tuple[Array, Array]:
@@ -81,9 +83,7 @@ class BlasKernels(Kernels):
 
 
 def _lanes(dtype: DType) -> int:
-    from .simd import VECTOR_BYTES
-
-    return VECTOR_BYTES // dtype.itemsize
+    return _loops().VECTOR_BYTES // dtype.itemsize
 
 
 def _round_up(count: int, step: int) -> int:
@@ -126,8 +126,6 @@ class CompiledKernels(BlasKernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if not self._tiled(block, right):
             return super().gram(block, right)
-        from . import dense_loops
-
         a, (b, root) = block.a, loop_operands(block)
         d, k, dtype = a.shape[1], b.shape[1], a.dtype
         q = d if right is None else right.shape[1]
@@ -136,7 +134,7 @@ class CompiledKernels(BlasKernels):
         factor, depths = (tile, np.empty(0, np.int64)) if right is None else _padded(right)
         product = tile if right is None else _buffer(height, q + k, dtype)
         (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros(k)
-        dense_loops.gram(a, b, root, factor, depths, q, tile, product, part, out, squares)
+        _loops().gram(a, b, root, factor, depths, q, tile, product, part, out, squares)
         upper = out[:q, :q]
         return np.where(np.tri(q, dtype=bool), upper.T, upper), out[:q, q : q + k], squares
 
@@ -155,40 +153,34 @@ class CompiledKernels(BlasKernels):
         return self._many_gradients(block, x, column)
 
     def _many_gradients(self, block: Block, x: Array, extra: Array) -> tuple[Array, Array, Array]:
-        from . import dense_loops
-
         a, (b, root), (d, k), dtype = block.a, loop_operands(block), x.shape, x.dtype
         height = min(_tile_height(d + k, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
         width = d + extra.shape[1]
         (part, out), squares = _sums(_round_up(width, 8), k, dtype), np.zeros(k)
         tile, residual = _buffer(height, width, dtype), _buffer(height, k, dtype)
-        dense_loops.gradient_many(a, extra, b, root, *_padded(-x), tile, residual, part, out, squares)
+        _loops().gradient_many(a, extra, b, root, *_padded(-x), tile, residual, part, out, squares)
         return out[:d, :k], squares, out[d:width, :k]
 
     def _single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         """The gradient for one real right-hand side, and what it would be for a further column of ones."""
-        from . import dense_loops
-
         a, (b, root), d, sums = block.a, loop_operands(block), len(x), np.zeros(2)
         padded = _buffer(1, d, a.dtype)
         padded[0, :d] = x[:, 0]
         part, out = _sums(1, d, a.dtype)
         if a.strides[1] == a.itemsize:
-            dense_loops.gradient_by_rows(a, b, root, padded, part, out, sums)
+            _loops().gradient_by_rows(a, b, root, padded, part, out, sums)
         else:
             height = min(2048, max(512, _STRIP_BYTES // (d * a.itemsize)))
-            dense_loops.gradient_by_columns(a, b, root, padded, _buffer(1, height, a.dtype), out, sums)
+            _loops().gradient_by_columns(a, b, root, padded, _buffer(1, height, a.dtype), out, sums)
         return out[:, :d].T, sums[:1], sums[None, 1:]
 
     def row_norms(self, block: Block, right: Array | None) -> Array:
         if right is None or not self._tiled(block, right):
             return super().row_norms(block, right)
-        from . import dense_loops
-
         a, (d, q), dtype = block.a, right.shape, right.dtype
         height = min(_tile_height(d, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
         tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), dtype)
-        dense_loops.row_norms(a, loop_operands(block)[1], *_padded(right), tile, product, out)
+        _loops().row_norms(a, loop_operands(block)[1], *_padded(right), tile, product, out)
         return out
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
@@ -196,8 +188,6 @@ class CompiledKernels(BlasKernels):
             rows = np.ascontiguousarray(self.beside_targets(self.dense(block), block))
             parts = Block(rows.view(real_dtype(rows.dtype)), None, None, block.start)
             return self.sparse_sketch(parts, key, size, nonzeros).view(np.complex128)
-        from . import dense_loops
-
         a, (b, root) = block.a, loop_operands(block)
         d, dtype, edges = a.shape[1], a.dtype, hashing.slot_edges(size, nonzeros)
         panels = -(-d // max(512 // dtype.itemsize, _SKETCH_PANEL_BYTES // (size * dtype.itemsize)))
@@ -207,7 +197,7 @@ class CompiledKernels(BlasKernels):
         places = np.empty((nonzeros + 1, len(tile)), np.int64)
         for first in range(0, d, width):
             panel, extra = a[:, first : first + width], b if first + width >= d else b[:, :0]
-            dense_loops.sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, places, tile, out)
+            _loops().sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, places, tile, out)
             filled = panel.shape[1] + extra.shape[1]
             np.multiply(out[:, :filled], nonzeros**-0.5, out=result[:, first : first + filled], dtype=result.dtype)
             out.fill(0)
@@ -216,8 +206,6 @@ class CompiledKernels(BlasKernels):
     def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
         if a.dtype != dtype or not a.flags.aligned or len(indices) * a.shape[1] < _GATHER_LOOP_FROM:
             return super().take(a, indices, factors, dtype)
-        from . import dense_loops
-
         out = np.empty((len(indices), a.shape[1]), dtype)
-        dense_loops.gather(a, np.ascontiguousarray(indices), np.ascontiguousarray(factors), out)
+        _loops().gather(a, np.ascontiguousarray(indices), np.ascontiguousarray(factors), out)
         return out

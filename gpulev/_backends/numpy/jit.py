@@ -3,39 +3,16 @@
 from __future__ import annotations
 
 import functools
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
+
+from .. import loading
 
 # Helpers allocate nothing, so they are spared numba's reference counting.
 helper = functools.partial(numba.njit, nogil=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True)
-
-_lock = threading.RLock()
-
-
-def _hold_for_fork() -> None:
-    _lock.acquire()
-    global_compiler_lock.acquire()
-
-
-def _release_after_fork() -> None:
-    global_compiler_lock.release()
-    _lock.release()
-
-
-def _renew_in_child() -> None:
-    global _lock
-    global_compiler_lock.release()
-    _lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):  # a child forked in mid-compilation would inherit locks that nobody releases
-    os.register_at_fork(before=_hold_for_fork, after_in_parent=_release_after_fork, after_in_child=_renew_in_child)
 
 
 def _type_of(value: Any, written: bool) -> Any:
@@ -67,7 +44,7 @@ def loop(outputs: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
         def call(*arguments: Any) -> None:
             kinds = tuple(value.dtype if isinstance(value, np.ndarray) else None for value in arguments)
             if kinds not in compiled:
-                with _lock:
+                with loading.lock:
                     if kinds not in compiled:
                         compiled[kinds] = build(arguments)
             compiled[kinds](*arguments)

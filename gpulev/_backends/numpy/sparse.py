@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import hashing
+from .. import hashing, loading
 from ..base import Array, DType, abs2, adjoint, column_squares
 from ..csr import Csr, CsrKernels
 from ..hashing import Key
@@ -18,10 +18,12 @@ from .dense import BLOCK_BYTES, loop_operands, sketch_columns
 _CANCELLATION = 1e5
 
 
-def _scipy(a: Csr, dtype: DType | None = None) -> Any:
-    from scipy.sparse import csr_array
+def _loops() -> Any:
+    return loading.module(".sparse_loops", __package__)
 
-    return csr_array((a.data, a.indices, a.indptr), shape=a.shape, dtype=dtype)
+
+def _scipy(a: Csr, dtype: DType | None = None) -> Any:
+    return loading.module("scipy.sparse").csr_array((a.data, a.indices, a.indptr), shape=a.shape, dtype=dtype)
 
 
 def _arrays(a: Csr) -> list[Array]:
@@ -94,29 +96,23 @@ class CompiledSparseKernels(ScipyKernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if right is not None:
             return super().gram(block, right)
-        from . import sparse_loops
-
         (b, root), d, wide = loop_operands(block), block.a.shape[1], self.backend.wide_dtype(block.a.dtype)
         half, cross = np.zeros((d, d), wide), np.zeros((d, b.shape[1]), wide)
-        sparse_loops.gram(*_arrays(block.a), b, root, half, cross)
+        _loops().gram(*_arrays(block.a), b, root, half, cross)
         return half + adjoint(half), cross, column_squares(self.backend.widen(b))
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         if x.shape[1] != 1:
             return super().gradient(block, x)
-        from . import sparse_loops
-
         wide = np.ascontiguousarray(self.backend.widen(x[:, 0]))
         out, squares = np.zeros_like(wide), np.zeros(1)
-        sparse_loops.gradient(*_arrays(block.a), *loop_operands(block), wide, out, squares)
+        _loops().gradient(*_arrays(block.a), *loop_operands(block), wide, out, squares)
         return out[:, None], squares
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
-        from . import sparse_loops
-
         (b, root), edges = loop_operands(block), hashing.slot_edges(size, nonzeros)
         out = np.zeros((size, block.a.shape[1] + b.shape[1]), self.backend.wide_dtype(block.a.dtype))
-        sparse_loops.sparse_sketch(*_arrays(block.a), b, root, edges, *map(int, key), block.start, out)
+        _loops().sparse_sketch(*_arrays(block.a), b, root, edges, *map(int, key), block.start, out)
         return out * nonzeros**-0.5
 
     def row_operand(self, a: Csr, right: Array) -> Any:
@@ -129,10 +125,8 @@ class CompiledSparseKernels(ScipyKernels):
     def row_norms(self, block: Block, right: Any) -> Array:
         if not isinstance(right, tuple):
             return super().row_norms(block, right)
-        from . import sparse_loops
-
         (right, form), (out, bounds) = right, np.empty((2, block.a.shape[0]))
-        sparse_loops.quadratic_forms(*_arrays(block.a), form, np.sqrt(form.diagonal().real), out, bounds)
+        _loops().quadratic_forms(*_arrays(block.a), form, np.sqrt(form.diagonal().real), out, bounds)
         unsure = np.flatnonzero(~(out * _CANCELLATION >= bounds))
         step = max(1, BLOCK_BYTES // right[0].nbytes)
         for start in range(0, len(unsure), step):
