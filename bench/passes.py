@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     options = parser.parse_args()
     describe_machine()
-    heading("shape", "order", "pass", "seconds", "of bandwidth", "of BLAS peak")
+    heading("shape", "order", "pass", "seconds", "of a BLAS read's speed", "of BLAS peak")
     for shape in options.shapes:
         a, b = large_problem(*shape, 10, options.dtype)
         measure(a, b)

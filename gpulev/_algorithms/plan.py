@@ -20,6 +20,7 @@ _SINGLE_ROUNDS = 3  # of refinement, at five or more digits each
 _PROBE_SHARE = 1 / 12  # the largest share of the rows that is worth probing
 _SKETCH_RATIOS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_SKETCH = 512  # a sketch this small costs nothing, and rows rarely collide in it
+_SKETCH_ENTRY_BYTES = 192  # the reading that an entry of a large sketch is worth, in cache misses and copies
 _DIGITS_SHARE = 0.7  # of the precision's digits that iterations have to gain; the sketched solution has the rest
 _QR_HALF_SPEED = 400  # columns at which QR reaches half the speed of a matrix product
 _QR_ROW_FLOPS = 6000  # what a row costs in copies and calls, however short it is
@@ -90,7 +91,11 @@ class Costs:
         """Making a sketch, and its QR factorization."""
         updates = self.n * (self.width * (_SPARSE_SLOWDOWN if self.sparse else 1) + self.k + 16)
         making = self.product(size) if nonzeros is None else self.read + updates * nonzeros / self.machine.scatter
-        return making + self._qr_flops(size) / self.wide_flops
+        return (
+            making
+            + size * self.d * _SKETCH_ENTRY_BYTES / self.machine.bandwidth
+            + self._qr_flops(size) / self.wide_flops
+        )
 
     def iterate(self, size: int) -> float:
         steps = _DIGITS_SHARE * math.log(self.eps) / math.log(math.sqrt(self.d / size)) + 3

@@ -118,12 +118,12 @@ class Problem:
         return self._completed(self.rows.sketch(key, size, nonzeros), triangular=False)
 
     def _completed(self, top: Array, triangular: bool) -> Array:
-        bk, xp, d = self.backend, self.backend.xp, self.rows.shape[1]
+        xp, d = self.backend.xp, self.rows.shape[1]
         if self.penalty is not None or top.shape[0] < d:
             diagonal = xp.eye(d, top.shape[1], dtype=top.dtype)
             top = xp.concatenate([top, diagonal * (0 if self.penalty is None else self.penalty[:, None])])
             triangular = self.penalty is None and triangular
-        top = top if triangular else bk.triangle(top)
+        top = top if triangular else self.rows.triangle_of(top)
         self.check_range(column_squares(top))
         return top
 

@@ -11,6 +11,7 @@ from .._backends.base import DType, real_dtype
 from .._backends.hashing import Key
 from .._backends.kernels import Block, Kernels, weigh
 from .._backends.trees import tree
+from .memory import Memory
 from .storage import Combine, Job, Storage, Stored, add
 
 Kernel = Callable[[Kernels, Block], Any]
@@ -106,6 +107,13 @@ class Rows:
             return bk.triangle(bk.xp.concatenate([upper, lower]))
 
         return self._fold("QR", lambda kernels, block: kernels.triangle(block, right), height, stacked)
+
+    def triangle_of(self, sketch: Array) -> Array:
+        """R of a dense matrix in the backend's memory. A tall one is factored faster by blocks, which threads share."""
+        bk = self.backend
+        if bk.traced or len(sketch) < 2 * self.storage.kernels.triangle_height(sketch.shape[1]):
+            return bk.triangle(sketch)
+        return Rows(Memory.of(bk, sketch), sketch.dtype).triangle()
 
     def row_norms(self, right: Array | None = None, most: float | None = None) -> Array:
         """Squared norms of the rows of M or M right, capped at `most`."""
