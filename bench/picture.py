@@ -29,6 +29,7 @@ def main() -> None:
         axes.bar_label(axes.bar(places, ratios, 0.27, label=label, color=color), fmt="%.1f", fontsize="small")
     axes.set_xticks(range(len(chosen)), ["{:,} x {:,}".format(*line["shape"]) for line in chosen])
     axes.set(ylabel="times faster than numpy.linalg.lstsq", title="Least squares in float64 on a CPU", axisbelow=True)
+    axes.margins(y=0.1)
     axes.legend()
     figure.set_size_inches(7.5, 3.2)
     figure.savefig(options.picture)
