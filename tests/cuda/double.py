@@ -22,7 +22,6 @@ from . import emulator
 from .arrays import counts, download, ndarray, on_device, state, unwrap, wrap
 
 real = None  # the installed CuPy, once `install` has put the double in its place
-unchecked = []  # compiled functions of CuPy that publish no signature: only their names are held
 gpu = types.SimpleNamespace(free=1 << 32, processors=1, slowdown=32, errors="ignore")
 
 _AS_IN_NUMPY = """abs arange argpartition argsort ascontiguousarray broadcast_to clip concatenate cos cumsum diag expm1
@@ -235,8 +234,7 @@ def _held(module, name, mine):
         return mine
     try:
         signature = inspect.signature(theirs)
-    except ValueError:
-        unchecked.append(name)
+    except ValueError:  # a compiled function publishes no signature, so only its name is held
         return mine
 
     @functools.wraps(mine)
