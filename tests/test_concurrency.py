@@ -83,6 +83,29 @@ def test_fork():
     assert python("-c", FORKING).split() == ["True", "True"]
 
 
+COMPILING = """
+import multiprocessing, threading, time, numpy as np, gpulev
+from numba.core.compiler_lock import global_compiler_lock
+
+def compile_something_else():
+    with global_compiler_lock:
+        held.set()
+        time.sleep(0.5)
+
+a, held = np.random.default_rng(0).standard_normal((40_000, 30)), threading.Event()
+gpulev.lstsq(a, a[:, 0])
+threading.Thread(target=compile_something_else).start()
+held.wait()
+with multiprocessing.get_context("fork").Pool(1) as child:  # which has yet to load the loop for row norms
+    print(child.apply_async(gpulev.leverage_scores, [a]).get(60).sum().round())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_fork_while_another_thread_uses_numba():
+    assert python("-c", COMPILING).split() == ["30.0"]
+
+
 def test_ctrl_c_stops_a_long_pass(monkeypatch):
     blocks, gram = [], CompiledKernels.gram
 

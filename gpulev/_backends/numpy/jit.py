@@ -3,16 +3,32 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from .. import loading
 
 # Helpers allocate nothing, so they are spared numba's reference counting.
 helper = functools.partial(numba.njit, nogil=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True)
+
+
+def _hold_for_fork() -> None:
+    loading.lock.acquire()  # first, since its holder may be waiting for the compiler
+    global_compiler_lock.acquire()
+
+
+def _release_after_fork() -> None:
+    global_compiler_lock.release()
+    loading.lock.release()
+
+
+if hasattr(os, "register_at_fork"):  # another thread may be compiling the user's own functions
+    os.register_at_fork(before=_hold_for_fork, after_in_parent=_release_after_fork, after_in_child=_release_after_fork)
 
 
 def _type_of(value: Any, written: bool) -> Any:
