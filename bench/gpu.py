@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import gpulev
-from gpulev._api.inputs import opened
 from gpulev._backends import backend_named, why_no_gpu
 from gpulev._backends.hashing import Key
 from gpulev._backends.numpy.dense import sketch_columns
+from gpulev._inputs import admit, opened
 
 from .reference import backward_error, large_problem, spectrum
 from .timing import Timed, heading, race, row, shape_of
@@ -73,7 +73,7 @@ def kernels(shape: tuple[int, int], dtype: str, order: str) -> None:
     factors = cupy.full(len(indices), 2, dtype)
     bandwidth = 2 * a.nbytes / race({"copy": lambda: a.copy("K")}, by_events)["copy"].seconds
     with opened(a) as data:
-        rows, with_b = data.rows, data.with_operands(b).rows
+        rows, with_b = data.rows, data.with_operands(admit(b, "b")).rows
         pairs = {  # each moves as many bytes as A has
             ("gradient", "two products"): (lambda: with_b.gradient(x)[0], lambda: a.T @ (b[:, None] - a @ x)),
             ("sketch", "cuSPARSE"): (lambda: rows.sketch(key, size, 4), lambda: s @ a),

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from gpulev._api.inputs import opened
 from gpulev._backends.hashing import Key
+from gpulev._inputs import admit, opened
 
 from .reference import Array, large_problem
 from .timing import describe_machine, heading, race, row, shape_of
@@ -19,7 +19,7 @@ def measure(a: Array, b: Array) -> None:
     square, upper = np.ones((2000, 2000), a.dtype), np.triu(rng.standard_normal((d, d)))
     peak = 2 * 2000**3 / race({"product": lambda: square @ square})["product"].seconds
     with opened(a) as data, ThreadPoolExecutor(workers := data.backend.workers()) as pool:
-        rows, parts = data.with_operands(b).rows, np.array_split(a.ravel("K"), workers)
+        rows, parts = data.with_operands(admit(b, "b")).rows, np.array_split(a.ravel("K"), workers)
         indices = rng.integers(n, size=n // 10)
         passes = {  # the call, the share of A that it reads, and its flops for each row
             "gram": (rows.gram, 1, d * d),

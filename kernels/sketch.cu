@@ -7,20 +7,20 @@ constexpr int COLUMNS = 4;             // that a thread takes from a row, which 
 //
 // A block works on a panel of at most COLUMNS * lanes columns, and on every `stripes`-th group of rows. Consecutive
 // blocks share a panel, which keeps that part of `out` in the cache. If TILED, the size x panel entries fit in shared
-// memory: they are summed there, and added to `out` once.
+// memory: they are summed there, and added to `out` once. Stripes take the `copies` of `out` in turn.
 template <class T, bool TILED>
 __global__ void __launch_bounds__(THREADS)
     sketch(const T* __restrict__ a, Offset row_step, Offset column_step, Offset n, Offset d,
            const T* __restrict__ root, Word key_first, Word key_second, Offset first_row,
            const Offset* __restrict__ edges, int nonzeros, int lanes, int by_rows, int panel, int stripes,
-           double* out, Offset out_step) {
+           int copies, double* out, Offset out_step) {
   __shared__ T tile[TILED ? TILE_BYTES / sizeof(T) : 1];
   const Place place(lanes, by_rows);
   const Offset first_column = Offset(blockIdx.x / stripes) * panel;
   const int width = d - first_column < panel ? int(d - first_column) : panel;
   const int entries = TILED ? int(edges[nonzeros]) * width : 0;
   a += first_column * column_step;
-  out += first_column;
+  out += blockIdx.x % stripes % copies * edges[nonzeros] * out_step + first_column;
 
   for (int t = threadIdx.x; t < entries; t += THREADS) tile[t] = 0;
   __syncthreads();  // the tile is clear

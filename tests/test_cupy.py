@@ -7,7 +7,7 @@ import scipy.sparse
 import gpulev
 from bench.reference import problem
 from gpulev._algorithms.plan import plan
-from gpulev._api.inputs import opened
+from gpulev._inputs import opened
 
 from .backends import D, N, assert_close
 from .cuda import arrays, double
@@ -123,6 +123,6 @@ def test_what_fits_is_sent_once(double_only, monkeypatch, free, least, most):
 
 
 def test_no_gpu_says_what_to_do(monkeypatch):
-    monkeypatch.setattr("gpulev._api.inputs.why_no_gpu", lambda: "CuPy is not installed")
+    monkeypatch.setattr("gpulev._inputs.door.why_no_gpu", lambda: "CuPy is not installed")
     with pytest.raises(RuntimeError, match=r"CuPy is not installed.*cuda12 or cuda13.*on the CPU"):
         gpulev.lstsq(A, B, device="cuda")

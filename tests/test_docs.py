@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -17,7 +16,7 @@ MODULES = [
 ]
 
 
-@pytest.mark.parametrize("name", [*MODULES, "gpulev.sklearn"])
+@pytest.mark.parametrize("name", [*MODULES, "gpulev.sklearn._regressors", "gpulev.sklearn._selector"])
 def test_docstrings(name):
     failed, attempted = doctest.testmod(pytest.importorskip(name))
     assert attempted > failed == 0
@@ -51,20 +50,21 @@ def test_demo(flights):
         ("sampling", {"sizes": (1500, 6000), "trials": 2}),
         ("active_regression", {"trials": 2}),
         ("column_selection", {"trials": 2, "step": 12}),
-        ("training", {"steps": 20, "every": 10}),
     ],
 )
 def test_curves_of_the_examples_fall(flights, name, options):
     pytest.importorskip("matplotlib")
-    if name == "training":
-        pytest.importorskip("optax")
-        jax = sys.modules["jax"]
-        with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # optax needs the default
-            figure = importlib.import_module("examples.training").draw(**options)
-    else:
-        figure = importlib.import_module(f"examples.{name}").draw(**options)
+    figure = importlib.import_module(f"examples.{name}").draw(**options)
     curves = np.array([line.get_ydata() for line in figure.axes[0].lines])
     assert (curves[:, -1] < curves[:, 0]).all()
+
+
+def test_training_example(flights):
+    """In a process of its own, since other JAX libraries would hide faults from the remaining tests."""
+    if not all(map(importlib.util.find_spec, ("optax", "matplotlib"))):
+        pytest.skip("optax or matplotlib is not installed")
+    code = "from examples.training import draw; lines = draw(steps=20, every=10).axes[0].lines; "
+    assert set(python("-c", code + "print(*(x.get_ydata()[-1] < x.get_ydata()[0] for x in lines))").split()) == {"True"}
 
 
 @pytest.mark.skipif(HAS_GPU, reason="there is a GPU to measure")

@@ -58,10 +58,16 @@ def reciprocal(bk: Backend, values: Array, kept: Array) -> Array:
     return bk.xp.where(kept, 1 / bk.xp.where(kept, values, 1), 0)
 
 
+def power_start(bk: Backend, sizes: Array) -> Array:
+    """The coordinate of the largest size, with a little of all the others in case it is cut off from them."""
+    places = bk.xp.arange(len(sizes), dtype=sizes.dtype)
+    return bk.xp.cos(places * places) * (0.5 / len(sizes) ** 0.5) + (places == sizes.argmax())
+
+
 def strongest(bk: Backend, matrix: Array) -> tuple[Array, Array]:
     """Estimates of the largest singular value, from below, and of its right singular vector."""
     xp = bk.xp
-    vector = matrix[abs2(matrix).sum(axis=1).argmax()].conj()
+    vector = (bk.cast(power_start(bk, abs2(matrix).sum(axis=1)), matrix.dtype) @ matrix).conj()
     for _ in range(_POWER_STEPS):
         vector = vector / xp.sqrt(abs2(vector).sum())
         image = matrix @ vector

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 from .._backends import Array
 from .._backends.base import abs2, adjoint, real_dtype
+from .._backends.derivatives import Rule, Spectrum, Whitening
 from .._backends.hashing import Key, normal
 from .._rows import Rows
-from .factor import Factor, from_triangle, kept_directions, reciprocal, row_scores
+from .factor import Factor, from_triangle, kept_directions, reciprocal
 from .lstsq import Factored, whiten
 from .nullspace import minimum_norm
 from .plan import Plan
 from .problem import Problem, in_range, require_finite
-from .routes import exact_factor
+from .routes import Scored, checked_scores, exact_factor, square_factor
 from .sketched import polished
 
 
@@ -33,33 +34,46 @@ class Sizes(NamedTuple):
     projection: int | None  # None for no Johnson-Lindenstrauss projection
 
 
-def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Array:
+def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Scored:
     bk = rows.backend
     spectral = kind.rank is not None or ((kind.axis == 1 or plan.thin) and ridge is not None)
 
-    def run(problem: Problem) -> tuple[Array, Problem, Factor | None]:
+    def run(problem: Problem) -> tuple[Scored, Problem, Factor | None]:
         plain = replace(problem, damping=None) if spectral else problem
         factor = exact_factor(plain, plan)
         if spectral:
-            return _spectral(problem, factor, kind), problem, None
+            return Scored(_spectral(problem, factor, kind), factor.sound), problem, factor if kind.rank else None
         if kind.axis == 1:
-            return _column_scores(problem, _row_space_shares(plain, factor)), problem, None
-        return row_scores(problem, factor), problem, factor
+            return Scored(_column_scores(problem, _row_space_shares(plain, factor)), factor.sound), problem, None
+        return checked_scores(problem, factor, has_safer=plan.routes != ("qr",)), problem, factor
 
-    scores, problem, factor = in_range(run, bk.detach(Problem.of(rows, ridge, rcond)))
-    data = rows.storage.a, None, rows.weights, ridge
-    return bk.attach_scores(
-        data, scores, _whiten if kind.rank is None else _no_derivative, (problem, factor), kind.axis
+    scored, problem, factor = in_range(run, bk.detach(Problem.of(rows, ridge, rcond)))
+    name, prepare = ("scores", _whiten) if kind.rank is None else ("top scores", _spectrum)
+    rule = Rule(name, kind.axis, kind.rank, kind.auto_ridge)
+    return scored._replace(
+        scores=bk.attach(rule, problem.operands(rows, ridge), scored.scores, prepare, (problem, factor))
     )
 
 
-def _whiten(state: tuple[Problem, Factor | None]) -> tuple[Array, Array]:
+def _whiten(state: tuple[Problem, Factor | None]) -> Whitening:
     problem, factor = state
     return whiten((problem, None if factor is None else minimum_norm(problem, factor)))
 
 
-def _no_derivative(state: Any) -> Any:
-    raise NotImplementedError("scores with rank= have no derivative here; pass jax.lax.stop_gradient(A)")
+def _spectrum(state: tuple[Problem, Factor]) -> Spectrum:
+    problem, factor = replace(state[0], damping=None), state[1]
+    bk, dtype = problem.backend, problem.rows.dtype
+    if len(factor.root) < problem.rows.shape[1]:
+        factor = square_factor(problem)
+    (_, values, right), unit = _given_svd(problem, factor)
+    kept, real = kept_directions(bk, factor), real_dtype(dtype)
+    return Spectrum(bk.cast(adjoint(right), dtype), bk.cast((values * kept) ** 2, real), bk.cast(unit, real), kept)
+
+
+def _given_svd(problem: Problem, factor: Factor) -> tuple[tuple[Array, Array, Array], Array]:
+    """The SVD of the root in the caller's units, which has the singular values of A, and the unit that they are in."""
+    sizes = factor.norms * (problem.metric.min() / problem.metric)
+    return problem.backend.svd(factor.root * (sizes / sizes.max())[None, :]), sizes.max() / problem.metric.min()
 
 
 def _column_scores(problem: Problem, scores: Array) -> Array:
@@ -88,12 +102,11 @@ def shrinkage(
 
 
 def _spectral(problem: Problem, factor: Factor, kind: Kind) -> Array:
-    """Scores that depend on the singular values of A as given. Its root has the same ones."""
+    """Scores that depend on the singular values of A as given."""
     bk, xp = problem.backend, problem.backend.xp
-    sizes = factor.norms * (problem.metric.min() / problem.metric)
-    left, values, right = bk.svd(factor.root * (sizes / sizes.max())[None, :])
+    (left, values, right), unit = _given_svd(problem, factor)
     kept = kept_directions(bk, factor)
-    shares, _ = shrinkage(problem, values, sizes.max() / problem.metric.min(), kept, kind)
+    shares, _ = shrinkage(problem, values, unit, kept, kind)
     if kind.axis == 1:
         # Without a ridge or a rank, which a traced ridge may turn out to be, small columns must not be lost.
         plain = (shares == kept).all()
@@ -132,11 +145,11 @@ def gaussian(problem: Problem, key: Key, columns: int) -> Array:
     return bk.cast(numbers / math.sqrt(columns), bk.wide_dtype(rows.dtype))
 
 
-def of_factored(rows: Rows, ridge: Any, factored: Factored) -> Array:
-    problem = factored.problem
-    scores = row_scores(problem, polished(problem, factored.factor))
-    data = rows.storage.a, None, rows.weights, ridge
-    return rows.backend.attach_scores(data, scores, whiten, (problem, factored.shortest), 0)
+def of_factored(rows: Rows, ridge: Any, factored: Factored) -> Scored:
+    problem, factor = factored.problem, factored.factor
+    scores, sound = checked_scores(problem, polished(problem, factor), len(factor.root) == rows.shape[1])
+    state = problem, factored.shortest
+    return Scored(rows.backend.attach(Rule("scores"), problem.operands(rows, ridge), scores, whiten, state), sound)
 
 
 def of_new_rows(new: Rows, rows: Rows, ridge: Any, factored: Factored) -> Array:
@@ -146,8 +159,13 @@ def of_new_rows(new: Rows, rows: Rows, ridge: Any, factored: Factored) -> Array:
     scores = replace(bk.detach(new), scale=problem.rows.scale).row_norms(whitener)
     if not (new.storage.lazy or new.storage.exports):
         scores = require_finite(bk, scores)
-    data = rows.storage.a, new.storage.a, rows.weights, ridge
-    return bk.attach_scores(data, scores, whiten, (problem, factored.shortest), 0)
+    data = problem.operands(rows, ridge, new.storage.a)
+    scores = bk.attach(Rule("scores"), data, scores, whiten, (problem, factored.shortest))
+    return (
+        scores
+        if problem.rows.gain is None
+        else bk.cast(scores * problem.rows.storage.export(problem.rows.gain) ** 2, scores.dtype)
+    )
 
 
 def relative_row_norms(rows: Rows) -> Array:

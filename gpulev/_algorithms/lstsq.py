@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backends import Array
 from .._backends.base import adjoint, real_dtype
+from .._backends.derivatives import Rule, Whitening
 from .._backends.hashing import Key
 from .._rows import Rows
-from .factor import Factor, row_scores
+from .factor import Factor
 from .nullspace import minimum_norm
 from .plan import Plan
-from .plan import plan as make_plan
 from .problem import Problem, in_range, with_b_in_range
 from .refine import Refined, refine
-from .routes import exact_factor, first_route, sound_factor
+from .routes import Scored, checked_scores, first_route, sound_factor, square_factor
 from .sketched import polished
 
 TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
 MAX_ITERATIONS = 200
+_REFINABLE = 1 / 16  # the distortion up to which plain steps gain a digit each
 _SCORE_ERROR = 1e-6  # ample for regression diagnostics, and it usually spares a pass
 
 
@@ -38,6 +40,7 @@ class Solved(NamedTuple):
     iterations: Array
     converged: Array
     route: Array
+    condition: Array
 
 
 class Factored(NamedTuple):
@@ -51,10 +54,10 @@ def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
     return _solved(rows, settings.ridge, *_attempts(rows, settings, key, plan))
 
 
-def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Solved, Array]:
+def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Solved, Scored]:
     """The solution, and the leverage scores that its factor gives."""
     problem, factor, refined, route = _attempts(rows, settings, key, plan)
-    scores = row_scores(problem, polished(problem, factor, _SCORE_ERROR))
+    scores = checked_scores(problem.without_b(), polished(problem, factor, _SCORE_ERROR))
     return _solved(rows, settings.ridge, problem, factor, refined, route), scores
 
 
@@ -78,7 +81,9 @@ def factorize(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[
 
     def run(problem: Problem) -> tuple[Array, Factored]:
         factor, route = sound_factor(problem, plan, key)
-        preconditioner = rows.backend.cast(problem.spoiled(problem.unscaled(factor.whitener)), rows.dtype)
+        preconditioner = rows.backend.cast(
+            problem.spoiled(problem.gained(problem.unscaled(factor.whitener))), rows.dtype
+        )
         return preconditioner, Factored(problem, factor, minimum_norm(problem, factor), route)
 
     return in_range(run, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond)))
@@ -98,17 +103,19 @@ def solve_factored(rows: Rows, factored: Factored, settings: Settings) -> Solved
         started = factor._replace(projection=projection, b_norms=xp.sqrt(squares))
         return problem, started, _refined(problem, started, settings)
 
-    problem = replace(factored.problem, rows=replace(bk.detach(rows), scale=factored.problem.rows.scale))
+    problem = replace(factored.problem, rows=bk.detach(rows).scaled_like(factored.problem.rows))
     return _solved(rows, settings.ridge, *with_b_in_range(run, problem), factored.route)
 
 
-def whiten(state: tuple[Problem, Factor | None]) -> tuple[Array, Array]:
-    """An exact d x d minimum-norm whitener of the caller's matrix, and its rank. Derivatives are built on it."""
+def whiten(state: tuple[Problem, Factor | None], refined_later: bool = False) -> Whitening:
+    """A d x d minimum-norm whitener of the caller's matrix, for derivatives. It is exact unless they refine."""
     problem, factor = state[0].without_b(), state[1]
-    if factor is None or factor.inverse.shape[1] < problem.rows.shape[1]:
-        factor = minimum_norm(problem, exact_factor(problem, make_plan(problem.rows, solving=False, square=True)))
-    factor = polished(problem, factor)
-    return problem.backend.cast(problem.spoiled(problem.unscaled(factor.whitener)), problem.rows.dtype), factor.rank
+    bk, dtype, d = problem.backend, problem.rows.dtype, problem.rows.shape[1]
+    if factor is None or factor.inverse.shape[1] < d:
+        factor = minimum_norm(problem, square_factor(problem))
+    factor = polished(problem, factor, refined_later * _REFINABLE * (factor.rank == d))
+    p, root = problem.spoiled(problem.unscaled(factor.whitener)), factor.root * problem.column_norms(factor.norms)
+    return Whitening(bk.cast(p, dtype), bk.cast(root, dtype), factor.rank < d, factor.distortion, factor.condition)
 
 
 def _shortest_if(wanted: Any, problem: Problem, factor: Factor) -> Factor:
@@ -126,7 +133,9 @@ def _solved(rows: Rows, ridge: Any, problem: Problem, factor: Factor, refined: R
     norms = xp.sqrt(refined.squares) if b_scale is None else xp.sqrt(refined.squares) / b_scale
     x = bk.cast(problem.spoiled(problem.unscaled(refined.x)), rows.dtype)
     converged = refined.converged & problem.finite & xp.isfinite(x).all()
-    data = rows.storage.a, rows.b, rows.weights, ridge
-    x, norms = bk.attach_solution(data, (x, bk.cast(problem.spoiled(norms), real)), whiten, (problem, factor))
-    errors = bk.cast(problem.spoiled(refined.error), real)
-    return Solved(x, norms, factor.rank, errors, refined.iterations, converged, route)
+    data, prepare = problem.operands(rows, ridge, rows.b), partial(whiten, refined_later=True)
+    x, norms = bk.attach(Rule("solution"), data, (x, problem.spoiled(norms)), prepare, (problem, factor))
+    norms, errors, condition = (
+        bk.cast(problem.spoiled(value), real) for value in (problem.lost(norms), refined.error, factor.condition)
+    )
+    return Solved(x, norms, factor.rank, errors, refined.iterations, converged, route, condition)

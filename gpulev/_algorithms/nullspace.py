@@ -10,10 +10,11 @@ from typing import Any
 
 from .._backends import Array, Backend
 from .._backends.base import abs2, adjoint, column_squares, epsilon
-from .factor import Factor, Part, kept_directions, safe_norms
+from .factor import Factor, Part, kept_directions, power_start, reciprocal, safe_norms, strongest
 from .problem import Problem
 
 _NULL_ROUNDS = 6
+_POWER_STEPS = 3
 
 
 def confirmed_null(problem: Problem, part: Part, norms: Array, largest: Array, distortion: Array) -> tuple[Part, Array]:
@@ -37,7 +38,10 @@ def confirmed_null(problem: Problem, part: Part, norms: Array, largest: Array, d
 
     start = part.null, xp.zeros(part.null.shape[1], norms.dtype), True, 0
     null, left, _, _ = bk.while_loop(lambda state: state[3] < _NULL_ROUNDS * state[2], improve, start)
-    return part._replace(null=null, dropped=xp.sqrt(left.sum())), (left <= 1.01 * problem.rcond**2 * largest).all()
+    root = part.root - (part.root @ null) @ adjoint(null)  # so that it has the refined null space
+    return part._replace(root=root, null=null, dropped=xp.sqrt(left.sum())), (
+        left <= 1.01 * problem.rcond**2 * largest
+    ).all()
 
 
 def minimum_norm(problem: Problem, factor: Factor) -> Factor:
@@ -112,9 +116,34 @@ def _damped(problem: Problem, factor: Factor) -> Factor:
     identity = xp.eye(factor.inverse.shape[1], dtype=factor.inverse.dtype)
     second = bk.triangle(xp.concatenate([problem.penalty[:, None] * factor.whitener, identity]))
     inverse = bk.invert_upper(second)
+    condition = _damped_condition(problem, factor, factor.whitener @ inverse)
     return factor._replace(
+        condition=xp.where(problem.damping > 0, condition, factor.condition),
         inverse=factor.inverse @ inverse,
         root=second @ factor.root,
         projection=adjoint(inverse) @ factor.projection,
         rank=xp.where(problem.damping > 0, d, factor.rank),
     )
+
+
+def _damped_condition(problem: Problem, factor: Factor, whitener: Array) -> Array:
+    """The condition of a wide matrix above its penalty, with unit columns, by power steps that form nothing d x d."""
+    bk, xp, penalty = problem.backend, problem.backend.xp, problem.penalty
+    assert penalty is not None
+    root, kept = factor.root * factor.norms[None, :], kept_directions(bk, factor)
+    norms = safe_norms(bk, column_squares(root) + penalty * penalty)
+    reach = norms * reciprocal(bk, penalty, penalty > 0)
+    # Where the matrix is null, only the penalty holds x. The vectors `span` are an orthonormal basis of the rest.
+    span = bk.qr(penalty[:, None] * factor.whitener)[0] * kept[None, :]
+    unit, weak = root / norms[None, :], whitener * norms[:, None]
+
+    def inverse_gram(vector: Array) -> Array:
+        outside = reach * vector - span @ (adjoint(span) @ (reach * vector))
+        return reach * outside + weak @ (adjoint(weak) @ vector)
+
+    vector = bk.cast(power_start(bk, reach * reach * (1 - abs2(span).sum(axis=1)) + abs2(weak).sum(axis=1)), root.dtype)
+    for _ in range(_POWER_STEPS):
+        vector = inverse_gram(vector / xp.abs(vector).max())
+    vector = vector / xp.abs(vector).max()
+    largest = xp.abs(inverse_gram(vector)).max()
+    return xp.fmax(xp.sqrt(largest) * xp.fmax(strongest(bk, unit)[0], 1), 1)

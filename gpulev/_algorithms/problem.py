@@ -9,6 +9,7 @@ from typing import Any
 
 from .._backends import Array, Backend
 from .._backends.base import T, adjoint, column_squares, epsilon, float_range, real_dtype, single_dtype
+from .._backends.derivatives import Operands
 from .._backends.hashing import Key
 from .._backends.trees import tree
 from .._rows import Rows
@@ -38,6 +39,12 @@ def _safe(squares: Array, dtype: Any) -> Array:
     return (squares >= least ** (1 / 2)) & (squares <= most ** (2 / 3))
 
 
+def _finite_gain(rows: Rows) -> Array:
+    """Without float64 the gain may be infinite, which must leave a ridge of zero at zero."""
+    bk = rows.backend
+    return bk.xp.minimum(bk.cast(bk.xp.asarray(rows.gain), bk.float_dtype), float_range(bk.float_dtype)[1] / 2**24)
+
+
 def default_rcond(dtype: Any, columns: int) -> float:
     """Just above the singular values that rounding gives a null direction of a matrix with unit columns."""
     return epsilon(dtype) * max(32, 2 * math.sqrt(columns))
@@ -61,6 +68,8 @@ class Problem:
     def of(cls, rows: Rows, ridge: Any = None, rcond: Any = None) -> Problem:
         bk, d = rows.backend, rows.shape[1]
         damping = None if ridge is None else bk.xp.sqrt(bk.xp.asarray(ridge, dtype=bk.float_dtype))
+        if damping is not None and rows.gain is not None:
+            damping = damping * _finite_gain(rows)
         metric = rows.storage.kernels.metric(d)
         return cls(rows, damping, metric, default_rcond(rows.dtype, d) if rcond is None else rcond)
 
@@ -130,29 +139,30 @@ class Problem:
     def check_range(self, squares: Array) -> None:
         """Given the squared norms of the columns of [M b], abandon the algorithm if they call for scaling."""
         if self.rows.scale is None:
-            self._check(squares)
+            self._check(squares, Rows.with_unit_weights)
 
     def check_b_range(self, squares: Array) -> None:
         if self.rows.b_scale is None:
-            self._check(squares)
+            self._check(squares, lambda rows: rows)
 
-    def _check(self, squares: Array) -> None:
+    def _check(self, squares: Array, view: Callable[[Rows], Rows]) -> None:
         safe = _safe(squares, self.rows.dtype)
         if not safe.all():
-            extent = self.rows.extent()
+            extent = view(self.rows).extent()
             if not (safe | ((extent[-len(safe) :] == 0) & (squares == 0))).all():
                 raise _OutOfRangeError(extent)
 
     def rescaled(self, extent: Array | None = None, alike: bool = False) -> Problem:
         """The problem in units where every column peaks near 1, or with `alike` the largest of them does."""
-        bk, xp, rows, d = self.backend, self.backend.xp, self.rows, self.rows.shape[1]
+        bk, xp, rows, d = self.backend, self.backend.xp, self.rows.with_unit_weights(), self.rows.shape[1]
+        damping = self.damping if self.damping is None or rows is self.rows else self.damping * rows.root_scale
         extent = require_finite(bk, bk.widen(rows.extent() if extent is None else extent))
-        peaks = extent[:d] if self.penalty is None else xp.maximum(extent[:d], self.penalty)
+        peaks = extent[:d] if damping is None else xp.maximum(extent[:d], damping * self.metric)
         finite = xp.isfinite(peaks).all() if bk.traced else True
         scale = self._inverse_power(xp.broadcast_to(peaks.max(), (d,)) if alike else peaks)
         b_scale = None if rows.b is None else self._inverse_power(extent[d:])
         rows = replace(rows, scale=scale, b_scale=b_scale)
-        return replace(self, rows=rows, metric=self.metric * bk.widen(scale), finite=finite)
+        return replace(self, rows=rows, damping=damping, metric=self.metric * bk.widen(scale), finite=finite)
 
     def with_b_scaled(self, extent: Array | None) -> Problem:
         bk, rows = self.backend, self.rows
@@ -171,6 +181,26 @@ class Problem:
         rows, bk = self.rows, self.backend
         units = 1.0 if rows.scale is None else bk.widen(rows.scale)[:, None]
         return x * (units if rows.b_scale is None else units / bk.widen(rows.b_scale)[None, :])
+
+    def column_norms(self, norms: Array) -> Array:
+        """Norms of the columns of M, without their scale."""
+        return norms if self.rows.scale is None else norms / self.rows.scale
+
+    def lost(self, norms: Array) -> Array:
+        """Norms of weighted rows, under the caller's weights."""
+        return norms if self.rows.gain is None else norms / self.rows.gain
+
+    def gained(self, whitener: Array) -> Array:
+        """A whitener for the caller's weights."""
+        return whitener if self.rows.gain is None else whitener * self.rows.gain
+
+    def operands(self, rows: Rows, ridge: Any, b: Any = None) -> Operands:
+        """What a result is a function of, with the weights and the ridge in this problem's units."""
+        weights, scale = rows.weights, self.rows.root_scale
+        if scale is not None and self.backend.traced:
+            gain = _finite_gain(self.rows)
+            weights, ridge = weights * scale * scale, None if ridge is None else ridge * gain * gain
+        return Operands(rows.storage.a, b, weights, ridge)
 
     def spoiled(self, result: Array) -> Array:
         """NaN in place of a result computed from bad values."""

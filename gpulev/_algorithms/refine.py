@@ -14,6 +14,7 @@ from .problem import Problem
 _ROUNDS = 24  # at the worst condition that the cutoff allows, a round still gains a digit
 _STALLS = 3  # rounds without progress after which a route gives up
 _SAFETY = 64  # on a factor's likely distortion, where a bound rests on it instead of on a pass
+_STABLE = 8  # x within this many times the tolerance and the condition needs no further pass
 _PLAIN_STEP_UP_TO = 0.25  # the distortion from which conjugate gradients beat repeated plain steps
 
 
@@ -32,6 +33,7 @@ class _State(NamedTuple):
     outside: Array  # the squared gradient along the dropped directions, over the squared residual
     best_error: Array
     best_gradient: Array
+    drift: Array  # how far the factor's roughness can have left x from the solution
     stalls: Any
     rounds: Any
     iterations: Any
@@ -68,7 +70,10 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
             stalls = state.stalls + ~progress.any()
             doubtful = (stalls > 0) & ~(error <= tol).all() & xp.isfinite(error).all()
             error = bk.cond(doubtful, lambda: xp.fmin(error, certifier.careful(point, rotate=True)), lambda: error)
-            open_ = error > tol
+            # A rough factor's x may be certified, yet far less accurate than that of a stable solver.
+            drift = xp.minimum(state.drift, xp.sqrt(column_squares(step)))
+            attainable = _STABLE * xp.maximum(tol, 4 * eps) * factor.condition * xp.sqrt(column_squares(point.x))
+            open_ = (error > tol) | ((drift > attainable) & (factor.distortion <= _PLAIN_STEP_UP_TO))
             running = open_.any() & (stalls < _STALLS) & (state.rounds < _ROUNDS) & (state.iterations < max_iterations)
 
             def correction() -> tuple[Array, Any]:
@@ -83,12 +88,17 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
             best = xp.minimum(error, state.best_error), xp.minimum(slope, state.best_gradient)
             counts = state.rounds + 1, state.iterations + steps
             moved = xp.where(open_[None, :] & running, point.x + change, point.x)
-            return _State(moved, squares, error, lost / total, *best, stalls, *counts, running)
+            return _State(
+                moved, squares, error, lost / total, *best, drift * factor.distortion, stalls, *counts, running
+            )
 
         return bk.cond(ample, finish, go_on)
 
     unknown = xp.full(factor.b_norms.shape, math.inf, factor.b_norms.dtype)
-    start = _State(factor.inverse @ factor.projection, unknown, unknown, unknown, unknown, unknown, 0, 0, 0, wanted)
+    x = factor.inverse @ factor.projection
+    start = _State(
+        x, unknown, unknown, unknown, unknown, unknown, factor.distortion * xp.sqrt(column_squares(x)), 0, 0, 0, wanted
+    )
     end = bk.while_loop(lambda state: state.running, one_round, start)
     converged = (end.error <= tol).all() & factor.sound
     error = end.error + xp.fmin(factor.dropped, xp.sqrt(end.outside)) * certifier.skew / certifier.size

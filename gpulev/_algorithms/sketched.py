@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from .._backends import Array
 from .._backends.base import adjoint, column_squares
@@ -62,7 +63,7 @@ def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
     return factor._replace(b_norms=xp.sqrt(b_squares), distortion=distortion, sound=factor.sound & usable)
 
 
-def polished(problem: Problem, factor: Factor, error: float = 5e-10) -> Factor:
+def polished(problem: Problem, factor: Factor, error: Any = 5e-10) -> Factor:
     """The factor with Q orthonormal to `error`, or as the condition of M allows, at the cost of a pass if need be."""
     bk, xp = problem.backend, problem.backend.xp
     attainable = 4 * problem.eps * factor.condition

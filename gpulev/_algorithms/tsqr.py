@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._backends import Array, Backend
+from .._backends.derivatives import Operands, Rule
 from .._backends.kernels import Block, Kernels
 from .._backends.trees import map_arrays
 from .._rows import Rows
@@ -16,13 +19,22 @@ def _phases(bk: Backend, r: Array) -> Array:
 
 
 def triangle(rows: Rows) -> Array:
-    bk, r = rows.backend, require_finite(rows.backend, rows.triangle())[: min(rows.shape)]
-    return bk.cast(_phases(bk, r).conj()[:, None] * r + 0, rows.dtype)  # adding zero clears the sign of zeros
+    bk = rows.backend
+    r = require_finite(bk, bk.detach(rows).triangle())[: min(rows.shape)]
+    r = bk.cast(_phases(bk, r).conj()[:, None] * r + 0, rows.dtype)  # adding zero clears the sign of zeros
+    return _differentiable(rows, (r,))[0]
+
+
+def _differentiable(rows: Rows, factors: tuple[Array, ...]) -> Any:
+    bk = rows.backend
+    return bk.attach(
+        Rule("qr"), Operands(rows.storage.a), factors, lambda r: bk.invert_upper(r[:, : len(r)]), factors[0]
+    )
 
 
 def reduced(rows: Rows) -> tuple[Array, Array]:
     """R and Q. The blocks are factored twice, which spares holding their Q between the passes."""
-    bk = rows.backend
+    bk, given, rows = rows.backend, rows, rows.backend.detach(rows)
     height = rows.storage.kernels.triangle_height(rows.shape[1])
 
     def first(kernels: Kernels, block: Block) -> tuple[Array, Array]:
@@ -42,4 +54,4 @@ def reduced(rows: Rows) -> tuple[Array, Array]:
         return q @ mixing[(starts < block.start).sum() + xp.arange(q.shape[1])]
 
     q = rows.storage.map(rows.job("Q", second, height)._replace(whole=True), (len(r),), rows.dtype)
-    return bk.cast(phases.conj()[:, None] * r, rows.dtype), q
+    return _differentiable(given, (bk.cast(phases.conj()[:, None] * r, rows.dtype), q))

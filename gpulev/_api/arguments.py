@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import backend_named, library_of
+from .._backends import library_of
 from .._backends.hashing import Key
-
-
-def is_traced(value: Any) -> bool:
-    return library_of(value) == "jax" and not backend_named("jax").is_concrete(value)
+from .._inputs import is_traced
+from .._inputs.masked import filled
 
 
 def choice(name: str, value: Any, accepted: Sequence[Any]) -> Any:
@@ -27,6 +25,7 @@ def choice(name: str, value: Any, accepted: Sequence[Any]) -> Any:
 def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if is_traced(value):
         raise TypeError(f"{name} decides shapes and cannot be traced; pass a Python int or mark it static")
+    value = filled(value)
     kind = getattr(getattr(value, "dtype", None), "kind", "i" if isinstance(value, int) else "")
     if isinstance(value, bool) or kind not in ("i", "u") or np.ndim(value):
         raise TypeError(f"{name} must be an integer, got {value!r}")
@@ -43,7 +42,7 @@ def number(name: str, value: Any, interval: str, may_be_traced: bool = False) ->
     real = isinstance(value, numbers.Real) or (getattr(value, "shape", None) == () and value.dtype.kind in "iuf")
     if not real or is_traced(value):
         raise TypeError(f"{name} must be a real number in {interval}, got {value!r}")
-    value, (low, high) = float(value), map(float, interval[1:-1].split(","))
+    value, (low, high) = float(filled(value)), map(float, interval[1:-1].split(","))
     if not (low < value < high or (value == low and interval[0] == "[") or (value == high and interval[-1] == "]")):
         raise ValueError(f"{name} must be in {interval}, got {value}")
     return value

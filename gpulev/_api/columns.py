@@ -9,8 +9,8 @@ from .._algorithms import columns as algorithm
 from .._backends import Array
 from .._backends.base import epsilon
 from .._backends.hashing import Key
+from .._inputs import Data, admit, opened
 from . import arguments
-from .inputs import Data, opened
 from .least_squares import lstsq
 from .results import CUR
 from .sampling import METHODS, RowSample, gathered, on_backend, surveyed, with_floor
@@ -58,6 +58,7 @@ def select_columns(
     """
     size, method = arguments.integer("size", size), arguments.choice("method", method, METHODS)
     name = arguments.choice("scores", scores, _SCORES) if isinstance(scores, str) else None
+    scores = scores if name else admit(scores, "scores")
     if ridge is not None and name != "ridge":
         raise ValueError(f"ridge={ridge!r} is for scores='ridge'")
     rank = (-(-size // 2) if name == "ridge" else size) if rank is None else arguments.integer("rank", rank)
@@ -73,7 +74,10 @@ def select_columns(
             squares = data.run(algorithm.relative_column_squares)  # which also meets any bad value
             scores = scores if name is None else data.export(with_floor(squares) if name == "norm" else 0 * squares + 1)
         sample = _draw(data, scores, d, size, method, key)
-        return replace(sample, **{part: _beside(data, getattr(sample, part)) for part in ("indices", "weights")})
+        labels = data.labels[1].matched(*sample._labels)
+        return replace(
+            sample, _labels=labels, **{part: _beside(data, getattr(sample, part)) for part in ("indices", "weights")}
+        )
 
 
 def _leverage(data: Data, ridge: Any, rank: int | None, axis: int, key: Key) -> Array:

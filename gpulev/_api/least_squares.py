@@ -12,15 +12,13 @@ import numpy as np
 from .._algorithms import leverage
 from .._algorithms import lstsq as algorithm
 from .._algorithms.plan import ROUTES, plan
-from .._algorithms.routes import DEFAULT_KEY
+from .._algorithms.routes import DEFAULT_KEY, Scored
 from .._backends import Array, Backend
 from .._backends.hashing import Key
-from .._backends.intercept import InterceptKernels, WithOnes
 from .._backends.trees import tree
-from .._rows.memory import Memory
+from .._inputs import Data, admit, admit_optional, is_traced, opened
+from .._inputs.precision import working_dtype
 from . import arguments
-from .containers import array_like, working_dtype
-from .inputs import Data, opened, optional_array
 from .results import ConvergenceWarning, Solution, route_name
 
 _METHODS = ("auto", *ROUTES)
@@ -85,10 +83,10 @@ def lstsq(
     (array([1., 2.]), 2, True)
     """
     arguments.choice("method", method, _METHODS)
-    b, weights = array_like(b, "b"), optional_array(weights, "weights")
+    b, weights = admit(b, "b"), admit_optional(weights, "weights")
     with opened(A, others=(b, weights, ridge, tol, rcond, rng), device=device, progress=progress) as data:
         data = data.with_operands(b, weights)
-        settings = _settings(data.backend, ridge, rcond, tol, max_iterations)
+        settings = settings_of(data.backend, ridge, rcond, tol, max_iterations)
         return solve(data, b.shape, settings, method, _key(data.backend, rng))
 
 
@@ -99,20 +97,19 @@ def solve(
     return _solution(data, b_shape, solved)
 
 
-def regress(
-    X: Any, y: Array, weights: Array | None, ridge: float, intercept: bool, rcond: float | None, score: bool
-) -> tuple[Solution, Array | None]:
-    """A regression on real host data, whose intercept comes last in x, and the rows' leverage if `score`."""
-    with opened(X, name="X") as data:
-        if intercept:
-            bk, storage, (n, d) = data.backend, data.rows.storage, data.shape
-            ones = Memory(WithOnes(storage.a), InterceptKernels(bk, storage.kernels))
-            data = replace(data, rows=replace(data.rows, storage=ones), shape=(n, d + 1))
-        data, settings = data.with_operands(y, weights), _settings(data.backend, ridge, rcond)
-        if not score:
-            return solve(data, y.shape, settings), None
-        solved, scores = data.run(algorithm.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
-        return _solution(data, y.shape, solved), scores
+def solve_and_score(data: Data, b_shape: Any, settings: algorithm.Settings) -> tuple[Solution, Array]:
+    solved, scored = data.run(algorithm.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
+    return _solution(data, b_shape, solved), checked(data.backend, scored)
+
+
+def checked(bk: Backend, scored: Scored) -> Array:
+    """Scores that failed their check come with a warning, or under a trace as NaN."""
+    if not bk.is_concrete(scored.sound):
+        return bk.xp.where(scored.sound, scored.scores, math.nan)
+    if not scored.sound:
+        message = "the scores do not sum to the rank, which is too close to the cutoff to tell; raise rcond"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    return scored.scores
 
 
 def ridge_operand(bk: Backend, ridge: Any) -> Any:
@@ -121,7 +118,7 @@ def ridge_operand(bk: Backend, ridge: Any) -> Any:
     return ridge if bk.traced or ridge else None
 
 
-def _settings(bk: Backend, ridge: Any, rcond: Any, tol: Any = None, iterations: Any = None) -> algorithm.Settings:
+def settings_of(bk: Backend, ridge: Any, rcond: Any, tol: Any = None, iterations: Any = None) -> algorithm.Settings:
     return algorithm.Settings(
         ridge_operand(bk, ridge),
         arguments.optional_number("rcond", rcond, "[0, 1)"),
@@ -153,6 +150,7 @@ def _solution(data: Data, b_shape: Any, solved: algorithm.Solved) -> Solution:
         iterations=bk.scalar(solved.iterations),
         converged=converged,
         _route=solved.route,
+        condition=data.export(solved.condition)[()],
     )
 
 
@@ -174,6 +172,14 @@ class Factorization:
         return self._data.backend.scalar(rank if self._data.shape[1] else 0 * rank)
 
     @property
+    def condition(self) -> Any:
+        """The condition number, as `lstsq` reports it."""
+        data, factored = self._data, self._factored
+        with data.rows.storage.computing():
+            condition = factored.problem.spoiled(factored.shortest.condition)
+            return data.export(data.backend.cast(condition, np.finfo(data.rows.dtype).dtype))[()]
+
+    @property
     def method(self) -> str:
         """The route that gave the factor."""
         return route_name(self._factored.route)
@@ -193,12 +199,12 @@ class Factorization:
 
     def solve(self, b: Any, *, tol: float | None = None, max_iterations: int | None = None) -> Solution:
         """What `lstsq` gives for b, without factoring again, unless b has a higher precision than A."""
-        b, bk = array_like(b, "b"), self._data.backend
-        if arguments.is_traced(b) and not bk.traced:
+        b, bk = admit(b, "b"), self._data.backend
+        if is_traced(b) and not bk.traced:
             raise TypeError("b is traced by JAX, but the factor is not of a JAX array; use factor(jnp.asarray(A))")
         with self._data.rows.storage.computing():
             data = self._data.with_operands(b)
-            settings = _settings(bk, 0.0, None, tol, max_iterations)._replace(ridge=self._ridge)
+            settings = settings_of(bk, 0.0, None, tol, max_iterations)._replace(ridge=self._ridge)
             if np.finfo(data.rows.dtype).bits > np.finfo(self._data.rows.dtype).bits:
                 return solve(data, b.shape, settings._replace(rcond=self._rcond))  # the factor is too coarse for b
             return _solution(data, b.shape, data.run(algorithm.solve_factored, self._factored, settings))
@@ -211,12 +217,13 @@ class Factorization:
         """
         data, operands = self._data, (self._ridge, self._factored)
         if rows is None:
-            return data.cropped(data.run(leverage.of_factored, *operands))
-        rows, d = array_like(rows, "rows"), data.shape[1]
+            return data.cropped(checked(data.backend, data.run(leverage.of_factored, *operands)))
+        rows, d = admit(rows, "rows"), data.shape[1]
         if len(rows.shape) not in (1, 2) or rows.shape[-1] != d:
-            raise ValueError(f"rows has shape {tuple(rows.shape)}, but must have shape (m, {d}) or ({d},) to match A")
+            raise ValueError(f"rows has shape {rows.shape}, but must have shape (m, {d}) or ({d},) to match A")
         single = len(rows.shape) == 1
-        with opened(rows[None, :] if single else rows, name="rows", like=data) as new:
+        data.paired(rows, axis=1, its_axis=-1)
+        with opened(rows.loaded()[None, :] if single else rows, name="rows", like=data) as new:
             dtype = working_dtype(new.backend, (new.rows.dtype, data.rows.dtype))
             new = replace(new, rows=replace(new.rows, dtype=dtype))
             scores = new.cropped(new.run(leverage.of_new_rows, data.rows, *operands))
@@ -248,10 +255,10 @@ def factor(
     array([0.333, 8.333])
     """
     arguments.choice("method", method, _METHODS)
-    weights = optional_array(weights, "weights")
+    weights = admit_optional(weights, "weights")
     with opened(A, others=(weights, ridge, rcond, rng), device=device, progress=progress) as data:
         data, bk = data.with_operands(weights=weights), data.backend
-        settings = _settings(bk, ridge, rcond)
+        settings = settings_of(bk, ridge, rcond)
         # Under a ridge, new rows have a score along the null space of a wide matrix too.
         chosen = plan(data.rows, method, solving=False, square=settings.ridge is not None)
         preconditioner, factored = data.run(algorithm.factorize, settings, _key(bk, rng), plan=chosen)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._algorithms.plan import ROUTES
 from .._backends import Array
 from .._backends.trees import tree
-from .arguments import is_traced
+from .._inputs import is_traced
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -23,7 +24,7 @@ def route_name(route: Any) -> Any:
     return [route_name(member) for member in route] if isinstance(route, list) else ROUTES[route]
 
 
-@tree("x", "residual_norm", "rank", "backward_error", "iterations", "converged", "_route")
+@tree("x", "residual_norm", "rank", "backward_error", "iterations", "converged", "_route", "condition")
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The result of `lstsq`.
@@ -44,6 +45,9 @@ class Solution:
         Whether every column of x is certified to the tolerance.
     method : str
         The route that gave x.
+    condition : scalar
+        The condition number of the weighted A with its ridge and with unit columns, over the directions kept, within
+        a factor of 10. x loses about that many times `backward_error`.
     """
 
     x: Array
@@ -53,6 +57,7 @@ class Solution:
     iterations: Any
     converged: Any
     _route: Any = field(repr=False)
+    condition: Any = math.nan
 
     @property
     def method(self) -> str:

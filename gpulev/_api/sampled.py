@@ -12,9 +12,8 @@ from .._algorithms.leverage import Kind
 from .._backends import Array, backend_named, library_of
 from .._backends.hashing import Key
 from .._backends.trees import tree
+from .._inputs import Data, admit, admit_optional, is_traced, opened
 from . import arguments
-from .containers import array_like
-from .inputs import Data, opened
 from .least_squares import lstsq, solve
 from .sampling import METHODS, Pool, RowSample, gathered, on_backend, surveyed, with_floor
 from .scores import estimated
@@ -84,12 +83,15 @@ def sampled_lstsq(
     else:
         eps = arguments.number("eps", eps, "(0, 1)")
         arguments.choice("with eps, method", method, METHODS[:2])
-    b = b if callable(b) else array_like(b, "b")
+    b = b if callable(b) else admit(b, "b")
+    scores = admit_optional(scores, "scores")
     with opened(A, others=(b, scores, rng), device=device, progress=progress) as data:
         bk, (n, d) = data.backend, data.shape
         key = arguments.key_of(rng, bk.traced)
         if not callable(b):
-            data.with_operands(b)  # checks its shape and library
+            data = replace(data, labels=data.with_operands(b).labels)  # checks its shape and library
+        if scores is not None:
+            data, scores = data.paired(scores), scores._replace(labels=())
         sample = None if n * d == 0 else _sample(data, scores, key, method, size, eps, delta)
         if sample is None:
             everything = data.export(bk.xp.arange(n, dtype=bk.index_dtype))
@@ -137,9 +139,9 @@ def _guaranteed_size(pool: Pool, rank: int, eps: float, delta: float, beta: Any,
 
 
 def _labels(function: Any, rows: Array) -> Any:
-    labels = array_like(function(rows), "b")
+    labels = admit(function(rows), "b")
     if len(labels.shape) not in (1, 2) or labels.shape[0] != len(rows):
-        raise ValueError(f"b was asked for {len(rows)} rows, but returned shape {tuple(labels.shape)}")
+        raise ValueError(f"b was asked for {len(rows)} rows, but returned shape {labels.shape}")
     return labels
 
 
@@ -147,7 +149,7 @@ def _sampled_b(b: Any, sample: RowSample) -> Array:
     """S b. An array is checked whole, as it is cheap beside A; a function is asked for the drawn rows alone."""
     rows = sample.indices
     if callable(b):
-        if arguments.is_traced(rows):
+        if is_traced(rows):
             places = np.arange(len(rows))
         else:
             rows, places = backend_named(library_of(rows)).xp.unique(rows, return_inverse=True)
@@ -172,11 +174,12 @@ def sampled_matmul(
     >>> gpulev.sampled_matmul(np.ones((1000, 1)), np.ones((1000, 2)), 10, rng=0).round(9)
     array([[1000., 1000.]])
     """
-    size, B = arguments.integer("size", size), array_like(B, "B")
+    size, B = arguments.integer("size", size), admit(B, "B")
     options: dict[str, Any] = {"vector": True, "device": device, "progress": progress}
     with opened(A, others=(B, rng), **options) as left, opened(B, name="B", like=left, **options) as right:
         if left.shape[0] != right.shape[0]:
             raise ValueError(f"A has {left.shape[0]} rows but B has {right.shape[0]}; they must have the same number")
+        left.paired(B)
         bk, key = left.backend, arguments.key_of(rng, left.backend.traced)
         first, second = (data.run(leverage.relative_row_norms).astype(bk.float_dtype) for data in (left, right))
         with surveyed(with_floor(first * second), (key.first,)) as pool:

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._algorithms import bounds, leverage, sampling
 from .._algorithms.plan import plan
-from .._backends import Array, Backend, backend_named, library_of
+from .._backends import Array, Backend, backend_named
 from .._backends.base import DType
 from .._backends.hashing import Key
 from .._backends.trees import tree
+from .._inputs import Data, admit, opened
+from .._inputs.labels import Labels
 from . import arguments
-from .containers import array_like
-from .inputs import Data, opened
 
 METHODS = ("multinomial", "hybrid", "without_replacement")
 
@@ -41,6 +41,7 @@ class RowSample:
     weights: Array
     p_det: Array
     _population: int | None = field(default=None, repr=False)
+    _labels: Labels = field(default=Labels(), repr=False, compare=False)
 
     def apply(self, M: Any) -> Array:
         """S @ M: the drawn rows of M, dense, each times its weight. M has shape (n,) or (n, k)."""
@@ -49,8 +50,10 @@ class RowSample:
 
 
 def on_backend(bk: Backend, array: Any) -> Array:
-    library = library_of(array)
-    return bk.asarray(array if library == bk.name else backend_named(library).to_host(array))
+    given = admit(array, "the sample")
+    return bk.asarray(
+        given.loaded() if given.library == bk.name else backend_named(given.library).to_host(given.loaded())
+    )
 
 
 def operands_of(data: Data, sample: RowSample) -> tuple[Array, Array]:
@@ -60,6 +63,7 @@ def operands_of(data: Data, sample: RowSample) -> tuple[Array, Array]:
     bk, n = data.backend, data.shape[0]
     if sample._population not in (None, n):
         raise ValueError(f"{data.name} has {n} rows, but the sample was drawn from {sample._population}")
+    sample._labels.matched(*data.labels[0])
     indices, weights = on_backend(bk, sample.indices), on_backend(bk, sample.weights)
     if indices.ndim != 1 or indices.shape != weights.shape or indices.dtype.kind not in "iu":
         raise ValueError(f"a sample needs integer indices and weights of one shape (size,), got {indices.dtype} "
@@ -138,7 +142,9 @@ class Pool:
                 f"size={size} distinct rows cannot be drawn: the other scores underflow beside the largest"
             )
         real = np.finfo(dtype or self.data.rows.dtype).dtype
-        return RowSample(drawn.indices, bk.cast(drawn.weights, real), bk.cast(drawn.p_det, real)[()], n)
+        return RowSample(
+            drawn.indices, bk.cast(drawn.weights, real), bk.cast(drawn.p_det, real)[()], n, self.data.labels[0]
+        )
 
 
 def with_floor(scores: Array) -> Array:
@@ -148,21 +154,23 @@ def with_floor(scores: Array) -> Array:
 
 @contextmanager
 def surveyed(scores: Any, others: tuple[Any, ...] = (), length: int | None = None) -> Iterator[Pool]:
-    scores = array_like(scores, "scores")
+    scores = admit(scores, "scores")
     if len(scores.shape) != 1 or length not in (None, scores.shape[0]):
-        raise ValueError(f"scores must have shape ({'n' if length is None else length},), got {tuple(scores.shape)}")
-    if np.dtype(scores.dtype).kind == "c":
+        raise ValueError(f"scores must have shape ({'n' if length is None else length},), got {scores.shape}")
+    if scores.dtype.kind == "c":
         raise TypeError(f"scores must be real, got dtype {scores.dtype}")
     if scores.shape[0] == 0:
         raise ValueError("scores is empty, so there is no row to draw")
-    scores = scores.persist() if hasattr(scores, "persist") else scores  # sampling reads them several times
+    scores = scores._replace(array=scores.family.kept(scores.array))  # sampling reads them several times
     with opened(scores, name="scores", others=others, vector=True) as data:
         bk = data.backend
         pool = Pool(data, bk.run(sampling.survey, data.rows.storage))
         if pool.concrete and ((pool.survey.faults > 0) | (pool.survey.positives == 0)):
             data.diagnose()
             if pool.survey.faults > 0:
-                raise ValueError(f"scores must not be negative, but one is in row {int((scores < 0).argmax())}")
+                raise ValueError(
+                    f"scores must not be negative, but one is in row {int((scores.loaded() < 0).argmax())}"
+                )
             raise ValueError("scores are all zero; at least one must be positive")
         yield pool
 

@@ -9,10 +9,9 @@ from .._algorithms.leverage import Kind, Sizes
 from .._algorithms.plan import plan, require_room
 from .._backends import Array
 from .._backends.hashing import Key
+from .._inputs import Data, admit_optional, opened
 from . import arguments
-from .containers import is_dask
-from .inputs import Data, opened, optional_array
-from .least_squares import ridge_operand
+from .least_squares import checked, ridge_operand
 
 SKETCHES = ("sparse", "gaussian")
 
@@ -52,7 +51,7 @@ def leverage_scores(
     >>> gpulev.leverage_scores([[1, 0], [1, 0], [0, 3]]).round(12)
     array([0.5, 0.5, 1. ])
     """
-    weights, rcond = optional_array(weights, "weights"), arguments.optional_number("rcond", rcond, "[0, 1)")
+    weights, rcond = admit_optional(weights, "weights"), arguments.optional_number("rcond", rcond, "[0, 1)")
     with opened(A, others=(weights, ridge, rcond), device=device, progress=progress) as data:
         return exact(data, *kind_of(data, ridge, rank, axis), weights, rcond)
 
@@ -107,7 +106,7 @@ def estimate_leverage(
     jl_dim = None if jl_dim is None else arguments.integer("jl_dim", jl_dim)
     if (sketch_size is not None or jl_dim is not None) and (eps is not None or rank is not None):
         raise ValueError(f"{'rank' if eps is None else 'eps'} decides the sizes; leave out sketch_size and jl_dim")
-    weights = optional_array(weights, "weights")
+    weights = admit_optional(weights, "weights")
     with opened(A, others=(weights, ridge, rng), device=device, progress=progress) as data:
         kind, ridge = kind_of(data, ridge, rank, axis)
         if sketch_size is not None:
@@ -128,7 +127,7 @@ def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: boo
     with opened(A, device=device, progress=progress) as data:
         scores = exact(data, *kind_of(data, 0.0, None, axis))
         largest = scores.max() if scores.shape[0] else scores.sum()
-        return largest.compute() if is_dask(largest) else largest
+        return largest.compute() if data.rows.storage.lazy and hasattr(largest, "compute") else largest
 
 
 def kind_of(data: Data, ridge: Any, rank: Any, axis: Any) -> tuple[Kind, Any]:
@@ -151,7 +150,7 @@ def _oriented(data: Data, kind: Kind, weights: Any, by_rows: bool = False) -> tu
     if kind.axis == 1:
         flip = n <= d or weights is not None or by_rows
     else:
-        flip = n < d and weights is None and not by_rows and (storage.kernels.sparse or is_dask(storage.a))
+        flip = n < d and weights is None and not by_rows and (storage.kernels.sparse or storage.lazy)
     if flip:
         data, kind = data.transposed(), kind._replace(axis=1 - kind.axis)
     return data.with_operands(weights=weights), kind
@@ -163,7 +162,8 @@ def exact(data: Data, kind: Kind, ridge: Any, weights: Any = None, rcond: Any = 
 
 
 def _exact(data: Data, kind: Kind, ridge: Any, rcond: Any = None) -> Array:
-    scores = data.run(leverage.exact, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
+    scored = data.run(leverage.exact, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
+    scores = checked(data.backend, scored)
     return data.cropped(scores) if kind.axis == 0 else data.export(scores)[: data.shape[1]]
 
 

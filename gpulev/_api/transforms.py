@@ -8,8 +8,8 @@ from .._algorithms import tsqr as algorithm
 from .._algorithms.plan import require_room
 from .._algorithms.sketched import sketch_of
 from .._backends import Array
+from .._inputs import opened
 from . import arguments
-from .inputs import opened
 from .scores import SKETCHES
 
 _NONZEROS = 8  # on coherent matrices, as good as a Gaussian sketch

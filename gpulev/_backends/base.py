@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 if TYPE_CHECKING:
+    from .derivatives import Operands, Rule
     from .kernels import Kernels
 
 Array = Any
@@ -150,7 +151,11 @@ class Backend(ABC):
         values, vectors = self.xp.linalg.eigh(matrix)
         return values, vectors
 
-    # Selection
+    # Sums and selection
+
+    def total(self, terms: Array) -> Array:
+        """The sum over the first axis, as a tree."""
+        return terms.sum(axis=0)
 
     def peaks(self, matrix: Array) -> Array:
         """The largest magnitude in each column; not finite where an entry is not."""
@@ -205,16 +210,9 @@ class Backend(ABC):
     def detach(self, tree: T) -> T:
         return tree
 
-    def attach_solution(self, data: Any, solved: Any, whiten: Callable[..., Any], state: Any) -> Any:
-        """Make `solved` = (x, residual norms) a function of `data` = (A, b, weights, ridge).
-
-        `whiten(state)` returns (P, rank), where P P^H is the pseudoinverse of A^H diag(weights) A + ridge I.
-        """
-        return solved
-
-    def attach_scores(self, data: Any, scores: Array, whiten: Callable[..., Any], state: Any, axis: int) -> Array:
-        """Make leverage scores a function of `data` = (A, new rows or None, weights, ridge)."""
-        return scores
+    def attach(self, rule: Rule, data: Operands, result: T, prepare: Callable[[Any], Any], state: Any) -> T:
+        """Make `result` a function of `data`. Only if a derivative is taken, `prepare(state)` gives what it needs."""
+        return result
 
     # Resources
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .base import Array, DType
-from .kernels import Kernels
+from .kernels import Kernels, weigh
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,6 @@ class CsrKernels(Kernels):
     """What slicing and scaling mean for `Csr` blocks."""
 
     sparse = True
-    sketches_wide = True
 
     def row_width(self, a: Csr) -> float:
         return a.data.shape[0] / max(a.shape[0], 1)
@@ -44,9 +43,10 @@ class CsrKernels(Kernels):
         data = self.backend.cast(a.data, dtype)
         if scale is None:
             return replace(a, data=data), root
-        if root is not None:
-            data = data * root[self.entry_rows(a)]
-        return replace(a, data=data * scale[a.indices]), None
+        return replace(a, data=self.weighted_entries(replace(a, data=data), root) * scale[a.indices]), None
+
+    def weighted_entries(self, a: Csr, root: Array | None) -> Array:
+        return a.data if root is None else weigh(self.backend, root[self.entry_rows(a)], a.data[:, None])[:, 0]
 
     def entry_rows(self, a: Csr) -> Array:
         xp = self.backend.xp

@@ -1,4 +1,4 @@
-"""A matrix with a last column of ones that is never stored, for any eager kernels."""
+"""A matrix with centred columns and a last column of ones, none of which is stored, for any eager kernels."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .kernels import Block, Kernels, weigh
 @dataclass(frozen=True)
 class WithOnes:
     stored: Any
+    shift: Array | None = None  # still to be taken off the stored rows
     column: Array | None = None  # in a prepared block: the ones, weighted and scaled
 
     @property
@@ -38,8 +39,8 @@ class InterceptKernels(Kernels):
         return self.inner.sparse
 
     @property
-    def sketches_wide(self) -> bool:  # type: ignore[override]
-        return self.inner.sketches_wide
+    def splits_sketches(self) -> bool:  # type: ignore[override]
+        return self.inner.splits_sketches
 
     @property
     def for_dense(self) -> Kernels:
@@ -58,15 +59,19 @@ class InterceptKernels(Kernels):
         return self.inner.reads_in_place(a.stored, dtype)
 
     def window(self, a: WithOnes, start: Any, height: int) -> WithOnes:
-        return WithOnes(self.inner.window(a.stored, start, height))
+        return WithOnes(self.inner.window(a.stored, start, height), a.shift)
 
     def prepare(self, a: WithOnes, root: Array | None, dtype: DType, scale: Array | None) -> tuple[Any, Array | None]:
-        column = weigh(root, self.backend.xp.ones((a.shape[0], 1), dtype))
-        stored, root = self.inner.prepare(a.stored, root, dtype, None if scale is None else scale[:-1])
-        return WithOnes(stored, column if scale is None else column * scale[-1]), root
+        column = weigh(self.backend, root, self.backend.xp.ones((a.shape[0], 1), dtype))
+        stored, shift = a.stored, a.shift
+        if shift is not None and (self.sparse or scale is not None or shift.dtype != dtype):
+            stored, shift = self.inner.shifted(stored, shift), None  # otherwise the kernels do it as they read
+        stored, root = self.inner.prepare(stored, root, dtype, None if scale is None else scale[:-1])
+        return WithOnes(stored, shift, column if scale is None else column * scale[-1]), root
 
     def take(self, a: WithOnes, indices: Array, factors: Array, dtype: DType) -> Array:
-        return self._beside(self.inner.take(a.stored, indices, factors, dtype), factors[:, None])
+        rows = self.inner.take(a.stored, indices, factors, dtype)
+        return self._beside(rows if a.shift is None else rows - factors[:, None] * a.shift, factors[:, None])
 
     def bad_rows(self, a: WithOnes) -> Array:
         return self.inner.bad_rows(a.stored)
@@ -78,8 +83,7 @@ class InterceptKernels(Kernels):
         return self.inner.times(_bare(block), right[:-1]) + block.a.column * right[-1:]
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
-        wide = self.backend.widen
-        parts = self.inner.adjoint_times(_bare(block), rows), adjoint(wide(block.a.column)) @ wide(rows)
+        parts = self.inner.adjoint_times(_bare(block), rows), self.cross(block.a.column, rows)
         return self.backend.xp.concatenate(parts)
 
     def extent(self, block: Block) -> Array:
@@ -91,9 +95,9 @@ class InterceptKernels(Kernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if right is not None:
             return super().gram(block, right)
-        carried, wide = self._carried(block), self.backend.widen
+        carried = self._carried(block)
         square, cross, squares = self.inner.gram(carried, None)
-        last = self._beside(adjoint(cross[:, :1]), adjoint(wide(block.a.column)) @ wide(carried.b))
+        last = self._beside(adjoint(cross[:, :1]), self.cross(block.a.column, carried.b))
         both = self.backend.xp.concatenate([self._beside(square, cross), last])
         return both[:, : len(both)], both[:, len(both) :], squares[1:]
 
@@ -117,4 +121,4 @@ class InterceptKernels(Kernels):
 
 
 def _bare(block: Block) -> Block:
-    return block._replace(a=block.a.stored)
+    return block._replace(a=block.a.stored, shift=block.a.shift)

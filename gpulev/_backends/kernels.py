@@ -7,21 +7,34 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from . import hashing
-from .base import Array, Backend, DType, abs2, adjoint, column_squares, real_dtype
+from .base import Array, Backend, DType, abs2, adjoint, real_dtype
 from .hashing import Key
+
+# The most terms that any kernel adds one after another. Equal terms all round the same way, and this many then err by
+# about 20 epsilons, and by 64 at worst. The rank test rests on that.
+RUN = 256
+_THIN, _SMALL_RESULT = 4, 1024  # products with fewer columns or entries get no blocking from BLAS or XLA
 
 
 class Block(NamedTuple):
-    """Consecutive rows of a weighted problem. Its matrix is diag(root) a."""
+    """Consecutive rows of a weighted problem. Its matrix is diag(root) (a - shift)."""
 
     a: Any
     b: Array | None  # (rows, k), already weighted
     root: Array | None  # square roots of the weights
     start: Any  # global number of the first row
+    shift: Array | None = None  # taken off every row of a dense block
 
 
-def weigh(root: Array | None, rows: Array) -> Array:
-    return rows if root is None else root[:, None] * rows
+def weigh(bk: Backend, root: Array | None, rows: Array) -> Array:
+    """Rows times their factors. A factor of zero gives zeros, whatever the row holds."""
+    if root is None:
+        return rows
+    return root[:, None] * bk.xp.where(root[:, None] == 0, 0, rows)
+
+
+def _centred(block: Block) -> Array:
+    return block.a if block.shift is None else block.a - block.shift
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,7 @@ class Kernels(ABC):
 
     backend: Backend
     sparse: ClassVar[bool] = False
-    sketches_wide: ClassVar[bool] = False  # whether a sketch is summed in float64 within a block too
+    splits_sketches: ClassVar[bool] = False  # whether the sketch's kernel keeps its own sums short, in any block
 
     @abstractmethod
     def block_bytes(self) -> int:
@@ -65,29 +78,47 @@ class Kernels(ABC):
         """Convert stored rows to the working type and scale their columns. Returns the weights still to apply."""
         a = self.backend.cast(a, dtype)
         # Weights go first, so that an ignored row cannot overflow under the scale.
-        return (a, root) if scale is None else (weigh(root, a) * scale, None)
+        return (a, root) if scale is None else (weigh(self.backend, root, a) * scale, None)
+
+    def shifted(self, a: Any, shift: Array) -> Any:
+        """Stored rows less a row, in that row's precision."""
+        return self.backend.cast(a, shift.dtype) - shift
 
     def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
         """Dense rows a[indices], each times its factor."""
-        return weigh(factors, self.backend.cast(a[indices], dtype))
+        return weigh(self.backend, factors, self.backend.cast(a[indices], dtype))
+
+    # Sums over the rows of dense arrays
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """left^H right, by slabs of rows whose products are summed as a tree."""
+        bk, d, k = self.backend, left.shape[1], right.shape[1]
+        height = RUN if min(d, k) < _THIN or d * k <= _SMALL_RESULT else max(64 * RUN, 8 * d, 8 * k)
+        slabs = len(left) // height
+        if slabs < 2:
+            return bk.widen(adjoint(left) @ right)
+        first, second = (x[: slabs * height].reshape(slabs, height, x.shape[1]) for x in (left, right))
+        first = first.conj() if first.dtype.kind == "c" else first
+        total = bk.total(bk.widen(first.transpose(0, 2, 1) @ second))
+        return total + adjoint(left[slabs * height :]) @ right[slabs * height :] if len(left) % height else total
+
+    def squares_of(self, rows: Array) -> Array:
+        return self.backend.total(abs2(self.backend.widen(rows)))
 
     # Primitives, which another format of block replaces
 
     def dense(self, block: Block) -> Array:
-        return weigh(block.root, block.a)
+        return weigh(self.backend, block.root, _centred(block))
 
     def times(self, block: Block, right: Array) -> Array:
-        product = block.a @ right
-        if block.root is None:
-            return product
-        return self.backend.xp.where(block.root[:, None] == 0, 0, weigh(block.root, product))
+        return weigh(self.backend, block.root, _centred(block) @ right)
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
-        return adjoint(adjoint(weigh(block.root, rows)) @ block.a)
+        return adjoint(self.cross(weigh(self.backend, block.root, rows), _centred(block)))
 
     def square(self, block: Block) -> Array:
         rows = self.dense(block)
-        return adjoint(rows) @ rows
+        return self.cross(rows, rows)
 
     def peaks(self, block: Block) -> Array:
         return self.backend.peaks(self.dense(block))
@@ -96,7 +127,7 @@ class Kernels(ABC):
         return abs2(self.dense(block)).sum(axis=1)
 
     def column_squares(self, block: Block) -> Array:
-        return column_squares(self.backend.widen(self.dense(block)))
+        return self.squares_of(self.dense(block))
 
     def bad_rows(self, a: Any) -> Array:
         return ~self.backend.xp.isfinite(a).all(axis=1)
@@ -116,7 +147,7 @@ class Kernels(ABC):
         square = bk.widen(self.square(block))
         if block.b is None:
             return square, square[:, :0], square[0, :0].real
-        return square, bk.widen(self.adjoint_times(block, block.b)), column_squares(bk.widen(block.b))
+        return square, bk.widen(self.adjoint_times(block, block.b)), self.squares_of(block.b)
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         """A^H r and the squared norms of r = b - A x. A missing b counts as zero."""
@@ -125,13 +156,12 @@ class Kernels(ABC):
     def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
         """The same, and column^T r for a constant column under the block's weights."""
         gradient, squares, residual = self._gradient_and_residual(block, x)
-        return gradient, squares, self.backend.widen(column).T @ residual
+        return gradient, squares, self.cross(column, residual)
 
     def _gradient_and_residual(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         bk, fit = self.backend, self.times(block, x)
         residual = -fit if block.b is None else block.b - fit
-        wide = bk.widen(residual)
-        return bk.widen(self.adjoint_times(block, residual)), column_squares(wide), wide
+        return bk.widen(self.adjoint_times(block, residual)), self.squares_of(residual), residual
 
     def row_operand(self, a: Any, right: Array) -> Any:
         """What `row_norms` is to be given for `right`, worked out once for all blocks of `a`."""
@@ -148,7 +178,7 @@ class Kernels(ABC):
         columns = bk.cast(hashing.normal(bk, key, self.row_numbers(block), size, real_dtype(dtype)), dtype)
         parts = [adjoint(self.adjoint_times(block, columns))]
         if block.b is not None:
-            parts.append(columns.T @ block.b)
+            parts.append(self.cross(columns, block.b))
         return bk.widen(bk.xp.concatenate(parts, axis=1)) * size**-0.5
 
     def triangle(self, block: Block, right: Array | None) -> Array:

@@ -12,7 +12,7 @@ _listeners: list[Callable[[type, tuple[str, ...]], None]] = []
 
 
 def tree(*array_fields: str) -> Callable[[C], C]:
-    """Declare which fields of a dataclass hold arrays. The others are static, and must be hashable."""
+    """Declare which fields of a dataclass hold arrays. The others are static, or dropped if they do not compare."""
 
     def declare(cls: C) -> C:
         _declared.append((cls, array_fields))

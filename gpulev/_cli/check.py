@@ -11,9 +11,9 @@ import numpy as np
 
 from .. import leverage_scores, lstsq, sample_rows
 from .._algorithms.plan import ROUTES
-from .._api.inputs import opened
 from .._backends import Array, Backend, backend_named, hashing
 from .._backends.base import DType
+from .._inputs import admit, opened
 from .._rows import Rows
 from .info import why_unavailable
 
@@ -78,7 +78,8 @@ def _check_passes(bk: Backend, dtype: DType, layout: str, shape: tuple[int, int]
     a, b, weights = _problem(shape, dtype)
     right, indices = np.triu(a[:8].T), np.arange(8000) * 7919 % len(a)
     with opened(_stored(bk, a.astype(dtype), layout)) as data:
-        found = data.with_operands(b.astype(dtype), weights).run(_passes, bk.asarray(right), bk.asarray(indices))
+        data = data.with_operands(admit(b.astype(dtype), "b"), admit(weights, "weights"))
+        found = data.run(_passes, bk.asarray(right), bk.asarray(indices))
     pairs = zip(_PASSES, found, _references(a, b, weights, right, indices), strict=True)
     return {name: _error(bk, value, reference) for name, value, reference in pairs}
 

@@ -22,8 +22,6 @@ _FAN_IN = 8  # partial results that one task combines, and so holds in memory
 
 def _with_whole_rows(a: Any) -> Any:
     """The same array in chunks that span all columns and are not empty."""
-    if any(np.isnan(length) for length in a.shape):
-        raise ValueError(f"the Dask array's shape {a.shape} is not known; call its compute_chunk_sizes() first")
     heights = tuple(height for height in a.chunks[0] if height)
     return a.rechunk((heights, *a.shape[1:]))
 
@@ -70,6 +68,9 @@ class Chunked(Storage):
         if isinstance(operand, da.Array):
             return _with_whole_rows(operand).rechunk(chunks)
         return da.from_array(operand, chunks, name=False, asarray=False)
+
+    def largest(self, operand: Any) -> Array:
+        return self.backend.asarray(operand.max().compute())
 
     def transposed(self) -> Storage:
         return Chunked.of(self.a.T, self.backend)

@@ -9,7 +9,7 @@ from typing import Any
 from .._backends import Array, Backend
 from .._backends.base import DType, real_dtype
 from .._backends.hashing import Key
-from .._backends.kernels import Block, Kernels, weigh
+from .._backends.kernels import RUN, Block, Kernels, weigh
 from .._backends.trees import tree
 from .memory import Memory
 from .storage import Combine, Job, Storage, Stored, add
@@ -17,7 +17,6 @@ from .storage import Combine, Job, Storage, Stored, add
 Kernel = Callable[[Kernels, Block], Any]
 
 _SHARED_FROM = 1 << 18  # entries from which a second thread repays starting it
-_TERMS_PER_SUM = 256  # rows that meet in one entry of a sketch in working precision
 
 
 @dataclass(frozen=True)
@@ -28,19 +27,21 @@ class _Reader:
     dtype: DType
     scale: Array | None
     b_scale: Array | None
+    root_scale: Array | None
 
     def __call__(self, kernels: Kernels, stored: Stored) -> Any:
         bk, b, root = kernels.backend, stored.b, None
         if stored.weights is not None:  # a negative weight becomes NaN, which the pass reports
-            root = bk.cast(bk.xp.sqrt(bk.widen(stored.weights)), real_dtype(self.dtype))
+            root = bk.xp.sqrt(bk.widen(stored.weights))
+            root = bk.cast(root if self.root_scale is None else root * self.root_scale, real_dtype(self.dtype))
         if b is not None:
-            b = weigh(root, bk.cast(b[:, None] if b.ndim == 1 else b, self.dtype))
+            b = weigh(bk, root, bk.cast(b[:, None] if b.ndim == 1 else b, self.dtype))
             b = b if self.b_scale is None else b * self.b_scale
         a, root = kernels.prepare(stored.a, root, self.dtype, self.scale)
         return self.kernel(kernels, Block(a, b, root, stored.start))
 
 
-@tree("storage", "b", "weights", "scale", "b_scale")
+@tree("storage", "b", "weights", "scale", "b_scale", "root_scale", "gain")
 @dataclass(frozen=True)
 class Rows:
     """The matrix M = diag(sqrt(weights)) A diag(scale), and right-hand sides weighted and scaled likewise.
@@ -54,6 +55,8 @@ class Rows:
     weights: Any = None
     scale: Array | None = None
     b_scale: Array | None = None
+    root_scale: Array | None = None  # on the square roots of the weights
+    gain: Any = None  # those roots over the caller's
 
     @property
     def backend(self) -> Backend:
@@ -70,6 +73,18 @@ class Rows:
 
     def without_b(self) -> Rows:
         return self if self.b is None else replace(self, b=None, b_scale=None)
+
+    def with_unit_weights(self) -> Rows:
+        """The largest weight brought near 1 by a power of two, so that no root is lost to the working precision."""
+        if self.weights is None or self.root_scale is not None:
+            return self
+        xp, peak = self.backend.xp, self.backend.xp.sqrt(self.backend.widen(self.storage.largest(self.weights)))
+        peak = xp.where(xp.isfinite(peak) & (peak > 0), peak, 0.5)
+        scale = xp.frexp(peak)[0] / peak
+        return replace(self, root_scale=scale, gain=scale if self.gain is None else scale * self.gain)
+
+    def scaled_like(self, other: Rows) -> Rows:
+        return replace(self, scale=other.scale, root_scale=other.root_scale, gain=other.gain)
 
     def transposed(self) -> Rows:
         return Rows(self.storage.transposed(), self.dtype)
@@ -94,8 +109,9 @@ class Rows:
             return self._fold("sketch", lambda kernels, block: kernels.gaussian_sketch(block, key, size), height)
         # Each block returns a whole sketch, so it has to be several times larger than one.
         height = self.block_height(least=self._rows_for((1 if self._copies() else 16) * size * self.shape[1]))
-        if not self.storage.kernels.sketches_wide:
-            height = min(height, max(1 << 14, _TERMS_PER_SUM * size // nonzeros))
+        kernels = self.storage.kernels
+        if not kernels.splits_sketches:  # signs are random, so errors grow only with the root of the terms in an entry
+            height = min(height, max(1 << 14, (4 if kernels.sparse else 1) * RUN * size // nonzeros))
         return self._fold("sketch", lambda kernels, block: kernels.sparse_sketch(block, key, size, nonzeros), height)
 
     def triangle(self, right: Array | None = None) -> Array:
@@ -144,7 +160,9 @@ class Rows:
         return self.storage.take(indices, self.backend.cast(factors, real_dtype(self.dtype)), self.dtype)
 
     def job(self, label: str, kernel: Kernel, height: int) -> Job:
-        return Job(_Reader(kernel, self.dtype, self.scale, self.b_scale), height, self.b, self.weights, label)
+        return Job(
+            _Reader(kernel, self.dtype, self.scale, self.b_scale, self.root_scale), height, self.b, self.weights, label
+        )
 
     def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add) -> Any:
         return self.storage.fold(self.job(label, kernel, height), combine)

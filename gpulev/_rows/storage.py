@@ -109,6 +109,10 @@ class Storage(ABC):
         """An array with one entry or row for each row of the matrix, in the form that jobs take."""
         return self.backend.asarray(operand)
 
+    def largest(self, operand: Any) -> Array:
+        """The largest entry of an aligned operand, without reading the matrix."""
+        return operand.max()
+
     def export(self, result: Array) -> Array:
         """A small result, where the caller's data is."""
         return self.backend.to_host(result) if self.exports else result

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_named
+from .._backends import Array, backend_named, library_of
 from .._backends.base import DType
 from .._backends.kernels import Kernels
 from .memory import Memory
@@ -28,10 +28,7 @@ def read(source: Any, start: int, stop: int) -> Array:
     part = rows_of(source, start, stop)
     if part is None:
         return None
-    if np.ma.is_masked(part):  # as netCDF readers give missing values
-        part = np.where(part.mask, np.nan, part.data)
-    # A slice of a memory map is read only when it is touched, which the copy does.
-    part = np.array(part) if isinstance(part, np.memmap) else np.asarray(part)
+    part = np.asarray(part)
     if part.shape != (stop - start, *source.shape[1:]):
         raise ValueError(f"rows {start}:{stop} of a source of shape {source.shape} came with shape {part.shape}")
     return part
@@ -62,6 +59,12 @@ class Streamed(Storage):
 
     def align(self, operand: Any) -> Any:
         return operand
+
+    def largest(self, operand: Any) -> Array:
+        if library_of(operand) != "numpy":
+            return operand.max()
+        n, step = self.shape[0], PIECE_BYTES // 8
+        return self.backend.asarray(np.max([read(operand, i, min(i + step, n)).max() for i in range(0, n, step)]))
 
     def fold(self, job: Job, combine: Combine) -> Any:
         with closing(self._pieces(job)) as pieces:

@@ -13,7 +13,7 @@ from jax import lax
 
 from .._backends import Array, Backend
 from .._backends.base import DType
-from .._backends.jax.control import zeros_like_result
+from .._backends.jax.control import fori_loop, on_each_device, zeros_like_result
 from .._backends.kernels import Kernels
 from .._backends.trees import tree
 from .storage import Combine, Job, Storage, Stored, add
@@ -55,9 +55,9 @@ class Traced(Storage):
 
             def group(outer: Array, total: Any) -> Any:
                 first, last = outer * inner, jnp.minimum((outer + 1) * inner, count)
-                return combine(total, lax.fori_loop(first, last, lambda i, part: combine(part, run(i)[1]), zeros))
+                return combine(total, fori_loop(first, last, lambda i, part: combine(part, run(i)[1]), zeros))
 
-            return lax.fori_loop(self._index(0), self._index(-(-count // inner)), group, zeros)
+            return fori_loop(self._index(0), self._index(-(-count // inner)), group, zeros)
 
         parts = self._on_shards(on_shard, job)
         return parts if self.shards == 1 else _across_shards(parts, self.shards, combine)
@@ -73,7 +73,7 @@ class Traced(Storage):
                 return lax.dynamic_update_slice_in_dim(out, part, start, axis=0)
 
             empty = jnp.zeros((shard.a.shape[0], *tail), dtype)
-            return lax.fori_loop(self._index(0), self._index(count), place, empty)
+            return fori_loop(self._index(0), self._index(count), place, empty)
 
         return self._on_shards(on_shard, job).reshape(self.shape[0], *tail)
 
@@ -96,7 +96,9 @@ class Traced(Storage):
             return function(Stored(self.a, job.b, job.weights, self._index(0)))
         rows = self.shape[0] // self.shards
         a, b, weights = jax.tree.map(lambda x: x.reshape(self.shards, rows, *x.shape[1:]), (self.a, job.b, job.weights))
-        return jax.vmap(function)(Stored(a, b, weights, jnp.arange(self.shards, dtype=self.backend.index_dtype) * rows))
+        return on_each_device(function)(
+            Stored(a, b, weights, jnp.arange(self.shards, dtype=self.backend.index_dtype) * rows)
+        )
 
     def _blocks(self, job: Job, shard: Stored) -> tuple[int, Callable[[Any], Any]]:
         """The number of blocks, and a function from a block's number to its first row and result."""
@@ -131,7 +133,7 @@ def _across_shards(parts: Any, count: int, combine: Combine) -> Any:
         if count % 2:
             leftovers.append(select(count - 1))
         count //= 2
-        parts = jax.vmap(combine)(select(slice(0, 2 * count, 2)), select(slice(1, 2 * count, 2)))
+        parts = on_each_device(combine)(select(slice(0, 2 * count, 2)), select(slice(1, 2 * count, 2)))
     result = select(0)
     for leftover in reversed(leftovers):
         result = combine(result, leftover)

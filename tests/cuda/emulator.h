@@ -155,6 +155,7 @@ extern "C" void run_grid(emulator::Share* mine, void* (*other)(void*), emulator:
 #define gridDim emulator::dimension(emulator::blocks)
 #define __syncthreads emulator::synchronize
 
+static double __dadd_rn(double a, double b) { return a + b; }
 static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 
 template <class T>
@@ -167,9 +168,10 @@ static T __shfl_xor_sync(unsigned, T value, int partner) {
 }
 
 template <class T>
-static void atomicAdd(T* address, T term) {
+static T atomicAdd(T* address, T term) {
   T seen, sum;
   __atomic_load(address, &seen, __ATOMIC_RELAXED);
   do sum = seen + term;
   while (!__atomic_compare_exchange(address, &seen, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+  return seen;
 }

@@ -8,15 +8,13 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import Array, DType, adjoint, real_dtype
+from ..base import Array, DType, real_dtype
 from ..hashing import Key
-from ..kernels import Block, Kernels, weigh
-from .launch import WARP, blocks_for, launch, packed, power_of_two, sketch_arguments
+from ..kernels import RUN, Block, Kernels
+from .launch import WARP, blocks_for, launch, packed, power_of_two, sketch_arguments, sketch_copies
 from .sources import SECTOR_BYTES, THREADS, Holding, expression, holdings
 
 _TILE_BYTES, _SKETCH_COLUMNS = 48 * 1024, 4  # as in sketch.cu
-_TERMS_PER_SUM = 256  # rows that meet in one entry of a sketch's tile, which has the working precision
-_SLAB_ROWS = 4096  # rows of a single-precision product that cuBLAS may sum in any order
 _SYRK_FROM = 256  # columns from which half a product still has enough tiles to fill a GPU
 
 
@@ -25,7 +23,7 @@ class CudaKernels(Kernels):
     """What dense and sparse blocks share."""
 
     budget: int  # bytes in a block
-    sketches_wide = True
+    splits_sketches = True
 
     def block_bytes(self) -> int:
         return self.budget
@@ -56,24 +54,10 @@ def _holding(a: Array) -> tuple[Holding, int] | None:
 
 @dataclass(frozen=True)
 class DenseKernels(CudaKernels):
-    def _inner(self, left: Array, right: Array) -> Array:
-        """left^H right in double precision. cuBLAS promises no order of summation, so long float32 sums are split."""
-        height = max(_SLAB_ROWS, 8 * left.shape[1], 8 * right.shape[1])
-        slabs, wide = len(left) // height, self.backend.wide_dtype(left.dtype)
-        if left.dtype == wide or slabs < 2:
-            return self.backend.widen(adjoint(left) @ right)
-        first, second = (x[: slabs * height].reshape(slabs, height, x.shape[1]) for x in (left, right))
-        first = first.conj() if wide.kind == "c" else first
-        total = (first.transpose(0, 2, 1) @ second).sum(axis=0, dtype=wide)
-        return total + adjoint(left[slabs * height :]) @ right[slabs * height :]
-
-    def adjoint_times(self, block: Block, rows: Array) -> Array:
-        return self._inner(block.a, weigh(block.root, rows))
-
     def square(self, block: Block) -> Array:
         rows = self.dense(block)
         if rows.dtype != np.float64 or rows.shape[1] < _SYRK_FROM:
-            return self._inner(rows, rows)
+            return self.cross(rows, rows)
         from cupy import cublas
 
         # syrk halves the arithmetic, which is what most GPUs lack in float64. It copies A unless `out` has A's order.
@@ -90,7 +74,8 @@ class DenseKernels(CudaKernels):
         padded = cupy.zeros(how.entries * lanes, dtype)
         padded[:d] = x[:, 0]
         vectors = (packed(part, dtype) for part in (block.b, block.root, padded.reshape(how.entries, lanes).T))
-        blocks = blocks_for(n, 16 * how.rows * THREADS // lanes)  # 16 steps dwarf a block's final sums
+        # 16 steps dwarf a block's final sums, and a thread adds no more than a run of rows.
+        blocks = max(blocks_for(n, 16 * how.rows * THREADS // lanes), -(-n * lanes // (RUN * THREADS)))
         partial, layout = cupy.empty((blocks, d + 1), np.float64), (np.int32(lanes), np.int32(_by_rows(a)))
         launch(expression("gradient", dtype, *how), blocks, *_strided(a), n, d, *vectors, *layout, partial)
         total = partial.sum(axis=0)
@@ -119,17 +104,17 @@ class DenseKernels(CudaKernels):
         parts = [(block.a, block.root)] + ([] if block.b is None else [(block.b, None)])
         if block.a.dtype.kind == "c":  # S is real, so it acts on real and imaginary parts alike
             parts = [(packed(part, part.dtype).view(real_dtype(part.dtype)), root) for part, root in parts]
-        out, first = cupy.zeros((size, sum(part.shape[1] for part, _ in parts)), np.float64), 0
+        width, first = sum(part.shape[1] for part, _ in parts), 0
+        out = cupy.zeros((sketch_copies(block.a.shape[0], size, nonzeros), size, width), np.float64)
         hashed = sketch_arguments(key, block.start, size, nonzeros)
         for part, root in parts:
-            _add_sketch(part, root, hashed, out[:, first:])
+            _add_sketch(part, root, hashed, out[:, :, first:])
             first += part.shape[1]
-        out *= nonzeros**-0.5
-        return out.view(self.backend.wide_dtype(block.a.dtype))
+        return (out.sum(axis=0) * nonzeros**-0.5).view(self.backend.wide_dtype(block.a.dtype))
 
 
 def _add_sketch(a: Array, root: Array | None, hashed: tuple[Any, ...], out: Array) -> None:
-    (n, d), size, nonzeros = a.shape, len(out), int(hashed[-1])
+    (n, d), (copies, size, _), nonzeros = a.shape, out.shape, int(hashed[-1])
     sector, fitting = SECTOR_BYTES // a.itemsize, _TILE_BYTES // (size * a.itemsize)
     # A tile pays if its panel reads whole sectors, and if many rows are summed in it before it is written.
     tiled = fitting >= (min(d, sector) if _by_rows(a) else 1) and n * nonzeros >= 4 * size
@@ -139,8 +124,9 @@ def _add_sketch(a: Array, root: Array | None, hashed: tuple[Any, ...], out: Arra
     lanes, panels = power_of_two(panel / _SKETCH_COLUMNS), -(-d // panel)
     stripes = blocks_for(n, max(THREADS // lanes, 4 * size // nonzeros if tiled else 1))
     if tiled:
-        stripes = max(-(-stripes // panels), -(-n * nonzeros // (_TERMS_PER_SUM * size)))
-    layout = map(np.int32, (lanes, _by_rows(a), panel, stripes))
-    target = out, out.strides[0] // out.itemsize
+        stripes = max(-(-stripes // panels), -(-n * nonzeros // (RUN * size)))
+    stripes = max(stripes, copies)
+    layout = map(np.int32, (lanes, _by_rows(a), panel, stripes, copies))
+    target = out, out.strides[1] // out.itemsize
     name = expression("sketch", a.dtype, tiled)
     launch(name, panels * stripes, *_strided(a), n, d, packed(root, a.dtype), *hashed, *layout, *target)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import Array, DType
 from ..hashing import Key, slot_edges
+from ..kernels import RUN
 from . import device, sources
 from .sources import THREADS
 
@@ -48,3 +49,8 @@ def packed(array: Array | None, dtype: DType | type) -> Array:
 def sketch_arguments(key: Key, start: int, size: int, nonzeros: int) -> tuple[Any, ...]:
     edges = slot_edges(size, nonzeros, cupy)
     return np.uint32(key.first), np.uint32(key.second), int(start), edges, np.int32(nonzeros)
+
+
+def sketch_copies(rows: int, size: int, nonzeros: int) -> int:
+    """Copies of a sketch that blocks take in turn, so that an entry gets a run of terms, or else a tree of them."""
+    return max(1, -(-rows * nonzeros // (size * RUN)))

@@ -9,7 +9,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import Array, DType, abs2, adjoint, column_squares, real_dtype
+from ..base import Array, DType, abs2, adjoint, real_dtype
 from ..csr import Csr, CsrKernels
 from ..hashing import Key
 from ..kernels import Block, Kernels
@@ -40,9 +40,9 @@ class SparseKernels(CsrKernels, CudaKernels):
 
     def _summed(self, kernel: str, block: Block, width: float, shape: tuple[int, ...], *arguments: Any) -> Array:
         copies = blocks_for(min(_SPREAD_ENTRIES // max(math.prod(shape), 1), block.a.shape[0] // THREADS), 1)
-        out = cupy.zeros((copies, *shape), self._wide(block))
+        out = cupy.zeros((2 * copies, *shape), self._wide(block))
         self._launch(kernel, block, width, *arguments, np.int32(copies), out)
-        return out[0] if copies == 1 else out.sum(axis=0)
+        return out.sum(axis=0)
 
     def times(self, block: Block, right: Array) -> Array:
         k, wide = right.shape[1], self._wide(block)
@@ -65,13 +65,11 @@ class SparseKernels(CsrKernels, CudaKernels):
         residual = cupy.empty((block.a.shape[0], 1), wide)
         vectors = packed(block.b, wide), packed(x, wide), residual
         gradient = self._summed("csr_gradient", block, self.row_width(block.a), x.shape, *vectors)
-        return gradient, column_squares(residual)
+        return gradient, self.squares_of(residual)
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
-        out = cupy.zeros((size, block.a.shape[1]), self._wide(block))
-        self._launch(
-            "csr_sketch", block, self.row_width(block.a), *sketch_arguments(key, block.start, size, nonzeros), out
-        )
+        hashed = sketch_arguments(key, block.start, size, nonzeros)
+        out = self._summed("csr_sketch", block, self.row_width(block.a), (size, block.a.shape[1]), *hashed)
         out *= nonzeros**-0.5
         if block.b is None:
             return out
@@ -94,7 +92,7 @@ class SparseKernels(CsrKernels, CudaKernels):
 
     def peaks(self, block: Block) -> Array:
         a, root = block.a, block.root
-        sizes = cupy.abs(a.data if root is None else a.data * root[self.entry_rows(a)])
+        sizes = cupy.abs(self.weighted_entries(a, root))
         peaks = cupy.zeros(a.shape[1], real_dtype(a.dtype))
         cupy.maximum.at(peaks, a.indices, cupy.where(cupy.isnan(sizes), math.inf, sizes))  # an atomic would drop NaN
         return peaks if root is None else peaks + 0 * root.sum()  # a bad weight on a row without entries

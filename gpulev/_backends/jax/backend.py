@@ -16,23 +16,34 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import host, library_of, trees
 from ..base import GPU_LATENCY, GPU_QR_READS, Array, Backend, DType, Machine, T
+from ..derivatives import Operands, Rule
 from ..kernels import Kernels
 from . import control, derivatives
+from .control import one_by_one
 from .dense import XlaKernels
 from .settings import tracing
 from .sparse import Coo, CooKernels
 
+_cholesky = one_by_one(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+_invert_upper = one_by_one(lambda r: jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)))
+_lu = one_by_one(lambda matrix: tuple(lax.linalg.lu(matrix)))
+_triangle = one_by_one(functools.partial(jnp.linalg.qr, mode="r"))
+_qr = one_by_one(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_svd = one_by_one(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_eigh = one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
 
 def _register(cls: type, arrays: tuple[str, ...]) -> None:
-    static = [field.name for field in dataclasses.fields(cls) if field.name not in arrays]
-    jax.tree_util.register_dataclass(cls, data_fields=list(arrays), meta_fields=static)
+    others = [field for field in dataclasses.fields(cls) if field.name not in arrays]
+    static, dropped = ([field.name for field in others if field.compare == kept] for kept in (True, False))
+    jax.tree_util.register_dataclass(cls, data_fields=list(arrays), meta_fields=static, drop_fields=dropped)
 
 
 @functools.cache
 def _compiled(algorithm: Callable[..., Any]) -> Any:
     def call(operands: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> Any:
         def run(*operands: Any) -> Any:
-            with tracing():
+            with tracing(operands):
                 return algorithm(*operands, **dict(options))
 
         return _with_automatic_axes(run, operands)
@@ -100,22 +111,28 @@ class JaxBackend(Backend):
         return CooKernels(self) if sparse else XlaKernels(self)
 
     def cholesky(self, gram: Array) -> Array:
-        return lax.linalg.cholesky(gram, symmetrize_input=False).conj().T
+        return _cholesky(gram).conj().T
 
     def invert_upper(self, upper: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+        return _invert_upper(upper)
 
     def lu(self, matrix: Array) -> tuple[Array, Array]:
-        packed, _, order = lax.linalg.lu(matrix)
+        packed, _, order = _lu(matrix)
         return order, jnp.tril(packed, -1) + jnp.eye(*matrix.shape, dtype=matrix.dtype)
+
+    def triangle(self, matrix: Array) -> Array:
+        return _triangle(matrix)
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        return _qr(matrix)
 
     # LAPACK's iterations need not end on NaN. Results from bad input are discarded anyway.
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        return super().svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return _svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        return super().eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return _eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
     def peaks(self, matrix: Array) -> Array:
         return jnp.where(jnp.isnan(matrix), jnp.inf, jnp.abs(matrix)).max(axis=0)  # XLA's long maxima drop NaN
@@ -138,10 +155,10 @@ class JaxBackend(Backend):
         return control.cond(condition, then, otherwise)
 
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-        return lax.while_loop(condition, body, state)
+        return control.while_loop(condition, body, state)
 
     def switch(self, index: Array, branches: Sequence[Callable[[], T]]) -> T:
-        return branches[index]() if isinstance(index, int) else lax.switch(index, branches)
+        return control.switch(index, branches)
 
     def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
         return control.first_success(attempt, count, skip)
@@ -149,11 +166,8 @@ class JaxBackend(Backend):
     def detach(self, tree: T) -> T:
         return derivatives.detach(tree)
 
-    def attach_solution(self, data: Any, solved: Any, whiten: Callable[..., Any], state: Any) -> Any:
-        return derivatives.solution(whiten, data, solved, state)
-
-    def attach_scores(self, data: Any, scores: Array, whiten: Callable[..., Any], state: Any, axis: int) -> Array:
-        return derivatives.scores(whiten, axis, data, scores, state)
+    def attach(self, rule: Rule, data: Operands, result: T, prepare: Callable[[Any], Any], state: Any) -> T:
+        return derivatives.attach(rule, data, result, prepare, state)
 
     def machine(self, dtype: DType) -> Machine:
         size = np.finfo(dtype).dtype.itemsize

@@ -13,6 +13,7 @@ from .. import hashing
 from ..base import Array, real_dtype
 from ..hashing import Key
 from ..kernels import Block, Kernels
+from .settings import varying
 
 _CPU_BLOCK_BYTES = 1 << 22  # stays in the last-level cache between the two products of a gradient
 _GPU_BLOCK_BYTES = 1 << 27  # long enough to hide the launches of one turn of a loop
@@ -54,5 +55,5 @@ class XlaKernels(Kernels):
         def add_slot(out: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
             return out.at[slot[0]].add(slot[1][:, None] * rows, mode="promise_in_bounds"), None
 
-        zeros = jnp.zeros_like(rows, shape=(size, rows.shape[1]))
+        zeros = varying(jnp.zeros_like(rows, shape=(size, rows.shape[1])))
         return self.backend.widen(lax.scan(add_slot, zeros, (targets.T, values.T))[0])

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import hashing
-from ..base import Array, DType, abs2, adjoint, real_dtype
+from ..base import Array, DType, abs2, adjoint, epsilon, real_dtype
 from ..hashing import Key
-from ..kernels import Block, Kernels, weigh
+from ..kernels import RUN, Block, Kernels, weigh
 from ..trees import tree
+from .control import fori_loop
 from .dense import XlaKernels
 from .settings import tracing
 
 _CHUNK = 1 << 13  # entries a step on a CPU; a GPU takes _GPU_FACTOR times as many
 _GPU_FACTOR = 64
+_MOST_CUTS = 3  # enough for blocks of a million rows in float32
+_MOST_PARTIAL_SUMS = 16  # for each stored entry, in a product of the whole matrix
 
 
 def _chunk() -> int:
@@ -60,7 +63,13 @@ class Coo:
 
     def adjoint_times(self, rows: Array) -> Array:
         terms = self.data.conj()[:, None] * rows.at[self.rows].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.columns, self.shape[1])
+        n, d = self.shape
+        runs = max(1, min(-(-n // RUN), _MOST_PARTIAL_SUMS * len(self.data) // d))
+        sums = jnp.zeros_like(terms, shape=(runs, d, terms.shape[1]))
+        return sums.at[self.rows % runs, self.columns].add(terms).sum(axis=0)
+
+    def without_rows(self, flags: Array) -> Coo:
+        return replace(self, data=jnp.where(flags.at[self.rows].get(mode="fill", fill_value=False), 0, self.data))
 
 
 @jax.jit(static_argnums=3)
@@ -112,7 +121,7 @@ class CooKernels(Kernels):
         positions = jnp.where(live, positions, 0)
         rows = jnp.where(live, a.rows[positions] - (0 if a.first is None else a.first), 0)
         columns, values = a.columns[positions], a.data[positions].astype(a.dtype)
-        values = values if block.root is None else values * block.root[rows]
+        values = values if block.root is None else weigh(self.backend, block.root[rows], values[:, None])[:, 0]
         return rows, columns, jnp.where(live, values if a.scale is None else values * a.scale[columns], 0)
 
     def _chunks(self, block: Block, step: Callable[[Array, Array, Array], Array], out: Array) -> Array:
@@ -120,7 +129,7 @@ class CooKernels(Kernels):
         first = 0 if a.first is None else a.first
         begin, end = a.indptr[first], a.indptr[first + a.shape[0]]
         offsets = jnp.arange(size, dtype=begin.dtype)
-        return lax.fori_loop(
+        return fori_loop(
             0, (end - begin + size - 1) // size, lambda i, out: step(out, begin + i * size + offsets, end), out
         )
 
@@ -130,6 +139,11 @@ class CooKernels(Kernels):
 
         return self._chunks(block, step, jnp.zeros(shape, dtype))
 
+    def _column_sums(self, block: Block, terms: Callable[..., Array], tail: tuple[int, ...], dtype: DType) -> Array:
+        """A scatter adds one term after another, so each run of rows gets sums of its own."""
+        shape = -(-block.a.shape[0] // RUN), block.a.shape[1], *tail
+        return self._scatter(block, lambda out, i, j, v: out.at[i // RUN, j].add(terms(i, v)), shape, dtype).sum(axis=0)
+
     def dense(self, block: Block) -> Array:
         return self._scatter(block, lambda out, i, j, v: out.at[i, j].add(v), block.a.shape, block.a.dtype)
 
@@ -138,25 +152,40 @@ class CooKernels(Kernels):
         return self._scatter(block, lambda out, i, j, v: out.at[i].add(v[:, None] * right[j]), shape, block.a.dtype)
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
-        rows, shape = self.backend.widen(rows), (block.a.shape[1], rows.shape[1])
-        return self._scatter(block, lambda out, i, j, v: out.at[j].add(v.conj()[:, None] * rows[i]), shape, rows.dtype)
+        rows = self.backend.widen(rows)
+        return self._column_sums(block, lambda i, v: v.conj()[:, None] * rows[i], rows.shape[1:], rows.dtype)
 
     def square(self, block: Block) -> Array:
-        a = block.a
+        """Runs would each need a d x d matrix. So terms are cut at fixed digits instead, above which sums are exact."""
+        a, wide = block.a, self.backend.wide_dtype(block.a.dtype)
+        norms = jnp.sqrt(self.column_squares(block))
+        norms = jnp.ldexp(jnp.ones_like(norms), jnp.frexp(norms)[1])  # no sum exceeds the product of two of these
+        n, eps, left = a.shape[0], epsilon(wide), 1.0
+        quanta: list[float] = []
+        while n * left * eps > RUN * epsilon(a.dtype) and len(quanta) < _MOST_CUTS:
+            quanta.append(left * eps)
+            left *= 2 ** n.bit_length() * eps
+
+        def cut(terms: Array) -> Array:
+            parts = []
+            for quantum in quanta:
+                parts.append(jnp.round(terms / quantum) * quantum)
+                terms = terms - parts[-1]
+            return jnp.stack([*parts, terms], axis=1)
 
         def step(half: Array, positions: Array, end: Array) -> Array:
             _, columns, values = self._read(block, positions, end)
-            values = self.backend.widen(values).conj()
+            values = self.backend.widen(values).conj() / norms[columns]
             row_ends = jnp.where(positions < end, a.indptr[a.rows[positions] + 1], 0)
 
             def pairs(gap: Array, half: Array) -> Array:  # each entry with the one `gap` places on in its row
                 _, others, partners = self._read(block, positions + gap, row_ends)
-                return half.at[columns, others].add(values * partners * jnp.where(gap == 0, 0.5, 1))
+                return half.at[columns, others].add(cut(values * (partners / norms[others]) * jnp.where(gap, 1, 0.5)))
 
-            return lax.fori_loop(0, (row_ends - positions).max(), pairs, half)
+            return fori_loop(0, (row_ends - positions).max(), pairs, half)
 
-        half = self._chunks(block, step, jnp.zeros((a.shape[1],) * 2, self.backend.wide_dtype(a.dtype)))
-        return half + adjoint(half)
+        half = self._chunks(block, step, jnp.zeros((a.shape[1], a.shape[1], len(quanta) + 1), wide)).sum(axis=2)
+        return (half + adjoint(half)) * norms[:, None] * norms[None, :]
 
     def peaks(self, block: Block) -> Array:
         def update(out: Array, i: Array, j: Array, v: Array) -> Array:
@@ -171,7 +200,7 @@ class CooKernels(Kernels):
 
     def column_squares(self, block: Block) -> Array:
         wide = self.backend.float_dtype
-        return self._scatter(block, lambda out, i, j, v: out.at[j].add(abs2(v).astype(wide)), block.a.shape[1:], wide)
+        return self._column_sums(block, lambda i, v: abs2(self.backend.widen(v)), (), wide)
 
     def bad_rows(self, a: Coo) -> Array:
         def update(out: Array, i: Array, j: Array, v: Array) -> Array:
@@ -202,5 +231,5 @@ class CooKernels(Kernels):
             return out.at[lines, columns].set(positions, mode="drop")
 
         nowhere = jnp.full((len(indices), a.shape[1]), len(a.data), begins.dtype)
-        positions = lax.fori_loop(0, (ends - begins).max(), place, nowhere)
-        return weigh(factors, a.data.at[positions].get(mode="fill", fill_value=0).astype(dtype))
+        positions = fori_loop(0, (ends - begins).max(), place, nowhere)
+        return weigh(self.backend, factors, a.data.at[positions].get(mode="fill", fill_value=0).astype(dtype))

@@ -22,6 +22,7 @@ from .sparse import CompiledSparseKernels, ScipyKernels
 COMPILE_FROM = 1 << 19
 # Flops from which a factorization gains more from BLAS threads than their spinning costs the next pass.
 _THREADED_FROM = 2.5e9
+_PLAIN_SUM = 32  # terms that err by a few epsilons at most, in any order
 
 
 def _factorizing(matrix: Array, effort: float) -> AbstractContextManager[None]:
@@ -82,6 +83,14 @@ class NumpyBackend(Backend):
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         with _factorizing(matrix, 10):
             return super().eigh(matrix)
+
+    def total(self, terms: Array) -> Array:
+        while len(terms) > _PLAIN_SUM and terms[0].size > 1:  # NumPy sums pairwise only along contiguous entries
+            half = len(terms) // 2
+            pairs = terms[:half] + terms[half : 2 * half]
+            pairs[: len(terms) % 2] += terms[2 * half :]
+            terms = pairs
+        return terms.sum(axis=0)
 
     @contextmanager
     def computing(self, near: Any = None) -> Iterator[None]:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import hashing, loading
 from ..base import Array, Backend, DType, real_dtype
 from ..hashing import Key
-from ..kernels import Block, Kernels
+from ..kernels import RUN, Block, Kernels
 
 # All from timings on cores with 1 MB of second-level cache.
 BLOCK_BYTES = 1 << 23  # long enough to hide Python's share, short enough to stop promptly
@@ -110,6 +110,15 @@ def _padded(right: Array) -> tuple[Array, Array]:
     return buffer, _filled_rows(right, _lanes(right.dtype))
 
 
+def _shift(block: Block) -> Array:
+    """The block's shift as one padded row, or as none."""
+    if block.shift is None:
+        return np.empty((0, 0), block.a.dtype)
+    row = _buffer(1, len(block.shift), block.a.dtype)
+    row[0, : len(block.shift)] = block.shift
+    return row
+
+
 def _sums(rows: int, columns: int, dtype: DType) -> tuple[Array, Array]:
     part = _buffer(rows, columns, dtype)
     return part, np.zeros(part.shape)
@@ -133,10 +142,10 @@ class CompiledKernels(BlasKernels):
         tile = _buffer(height, d + k, dtype)
         factor, depths = (tile, np.empty(0, np.int64)) if right is None else _padded(right)
         product = tile if right is None else _buffer(height, q + k, dtype)
-        (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros(k)
-        _loops().gram(a, b, root, factor, depths, q, tile, product, part, out, squares)
+        (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros((2, k))
+        _loops().gram(a, _shift(block), b, root, factor, depths, q, tile, product, part, out, squares)
         upper = out[:q, :q]
-        return np.where(np.tri(q, dtype=bool), upper.T, upper), out[:q, q : q + k], squares
+        return np.where(np.tri(q, dtype=bool), upper.T, upper), out[:q, q : q + k], squares.sum(axis=0)
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         if not self._tiled(block, x):
@@ -156,23 +165,25 @@ class CompiledKernels(BlasKernels):
         a, (b, root), (d, k), dtype = block.a, loop_operands(block), x.shape, x.dtype
         height = min(_tile_height(d + k, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
         width = d + extra.shape[1]
-        (part, out), squares = _sums(_round_up(width, 8), k, dtype), np.zeros(k)
+        (part, out), squares = _sums(_round_up(width, 8), k, dtype), np.zeros((2, k))
         tile, residual = _buffer(height, width, dtype), _buffer(height, k, dtype)
-        _loops().gradient_many(a, extra, b, root, *_padded(-x), tile, residual, part, out, squares)
-        return out[:d, :k], squares, out[d:width, :k]
+        _loops().gradient_many(a, _shift(block), extra, b, root, *_padded(-x), tile, residual, part, out, squares)
+        return out[:d, :k], squares.sum(axis=0), out[d:width, :k]
 
     def _single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         """The gradient for one real right-hand side, and what it would be for a further column of ones."""
-        a, (b, root), d, sums = block.a, loop_operands(block), len(x), np.zeros(2)
+        a, d, sums = block.a, len(x), np.zeros((2, 2))
         padded = _buffer(1, d, a.dtype)
         padded[0, :d] = x[:, 0]
-        part, out = _sums(1, d, a.dtype)
+        operands = a, _shift(block), *loop_operands(block), padded
         if a.strides[1] == a.itemsize:
-            _loops().gradient_by_rows(a, b, root, padded, part, out, sums)
+            part, out = _sums(1, d, a.dtype)
+            _loops().gradient_by_rows(*operands, _buffer(4, d, a.dtype), part, out, sums)
         else:
-            height = min(2048, max(512, _STRIP_BYTES // (d * a.itemsize)))
-            _loops().gradient_by_columns(a, b, root, padded, _buffer(1, height, a.dtype), out, sums)
-        return out[:, :d].T, sums[:1], sums[None, 1:]
+            height, out = min(RUN * _lanes(a.dtype), max(512, _STRIP_BYTES // (d * a.itemsize))), np.zeros((2, d + 3))
+            _loops().gradient_by_columns(*operands, *(_buffer(rows, height, a.dtype) for rows in (4, 1)), out, sums)
+        sums = sums.sum(axis=0)
+        return out.sum(axis=0)[:d, None], sums[:1], sums[None, 1:]
 
     def row_norms(self, block: Block, right: Array | None) -> Array:
         if right is None or not self._tiled(block, right):
@@ -180,7 +191,7 @@ class CompiledKernels(BlasKernels):
         a, (d, q), dtype = block.a, right.shape, right.dtype
         height = min(_tile_height(d, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
         tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), dtype)
-        _loops().row_norms(a, loop_operands(block)[1], *_padded(right), tile, product, out)
+        _loops().row_norms(a, _shift(block), loop_operands(block)[1], *_padded(right), tile, product, out)
         return out
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
@@ -197,7 +208,8 @@ class CompiledKernels(BlasKernels):
         places = np.empty((nonzeros + 1, len(tile)), np.int64)
         for first in range(0, d, width):
             panel, extra = a[:, first : first + width], b if first + width >= d else b[:, :0]
-            _loops().sparse_sketch(panel, extra, root, edges, *map(int, key), block.start, places, tile, out)
+            shift = _shift(block if block.shift is None else block._replace(shift=block.shift[first : first + width]))
+            _loops().sparse_sketch(panel, shift, extra, root, edges, *map(int, key), block.start, places, tile, out)
             filled = panel.shape[1] + extra.shape[1]
             np.multiply(out[:, :filled], nonzeros**-0.5, out=result[:, first : first + filled], dtype=result.dtype)
             out.fill(0)

@@ -1,4 +1,4 @@
-"""Compiled passes over dense real blocks. An empty `root` means no weights; a `b` without columns means none."""
+"""Compiled passes over dense real blocks, whose matrix is diag(root) (a - shift). Empty operands are missing ones."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from ..base import Array
 from ..hashing import GOLDEN, MIX_1, MIX_2
+from ..kernels import RUN
 from .jit import helper, loop
 from .simd import VECTOR_BYTES, add, at, fma, load, load_part, mul, prefetch, splat, store, total
-from .tiles import add_cross, add_product, clear, flush, pack, place
+from .tiles import add_cross, add_product, clear, copy_row, flush, pack, place, two_sum
 
 _TILES_PER_SUM = 32  # tiles whose sums meet in working precision before they move to float64
-_ROWS_PER_SUM = 256  # the same for single rows
 _AHEAD_BYTES = 4096  # prefetch distance; hardware prefetching stops at each page
 
 
@@ -34,21 +34,29 @@ def sketch_entry(hashed: int, slot: int, low: int, high: int) -> tuple[int, int]
     return low + ((word * (high - low)) >> 32), 1 - 2 * (word & 1)
 
 
+@helper(inline="always")
+def _add_to(sums: Array, j: int, term: float) -> None:
+    """The first row of `sums` holds the sums, and the second their rounding errors."""
+    sums[0, j], lost = two_sum(sums[0, j], term)
+    sums[1, j] += lost
+
+
 @helper
 def _add_squares(tile: Array, rows: int, first: int, squares: Array) -> None:
-    for j in range(squares.size):
+    for j in range(squares.shape[1]):
         even = odd = 0.0
         for i in range(0, rows - 1, 2):
             even += tile[i, first + j] * tile[i, first + j]
             odd += tile[i + 1, first + j] * tile[i + 1, first + j]
         if rows % 2:
             even += tile[rows - 1, first + j] * tile[rows - 1, first + j]
-        squares[j] += even + odd
+        _add_to(squares, j, even + odd)
 
 
 @loop(outputs=5)
 def gram(
     a: Array,
+    shift: Array,
     b: Array,
     root: Array,
     right: Array,
@@ -65,7 +73,7 @@ def gram(
     rows_of_m = product if depths.size else tile
     for start in range(0, n, height):
         rows = min(height, n - start)
-        pack(a, root, start, rows, tile)
+        pack(a, shift, root, start, rows, tile)
         if depths.size:
             clear(product)
             add_product(tile, rows, right, depths, product, a, start + rows)
@@ -79,6 +87,7 @@ def gram(
 @loop(outputs=5)
 def gradient_many(
     a: Array,
+    shift: Array,
     extra: Array,
     b: Array,
     root: Array,
@@ -94,23 +103,25 @@ def gradient_many(
     n, height, width = a.shape[0], tile.shape[0], a.shape[1] + extra.shape[1]
     for start in range(0, n, height):
         rows = min(height, n - start)
-        pack(a, root, start, rows, tile)
+        pack(a, shift, root, start, rows, tile)
         place(extra, start, rows, tile, a.shape[1])
         clear(residual)
         place(b, start, rows, residual, np.int64(0))
         add_product(tile, rows, minus_x, depths, residual, a, start + rows)
         _add_squares(residual, rows, np.int64(0), squares)
-        add_cross(tile, width, residual, squares.size, rows, np.bool_(False), part, a, start + rows)
+        add_cross(tile, width, residual, squares.shape[1], rows, np.bool_(False), part, a, start + rows)
         if (start // height + 1) % _TILES_PER_SUM == 0 or start + rows == n:
             flush(part, out)
 
 
 @loop(outputs=3)
-def row_norms(a: Array, root: Array, right: Array, depths: Array, tile: Array, product: Array, out: Array) -> None:
+def row_norms(
+    a: Array, shift: Array, root: Array, right: Array, depths: Array, tile: Array, product: Array, out: Array
+) -> None:
     n, height, lanes = a.shape[0], tile.shape[0], VECTOR_BYTES // a.itemsize
     for start in range(0, n, height):
         rows = min(height, n - start)
-        pack(a, root, start, rows, tile)
+        pack(a, shift, root, start, rows, tile)
         clear(product)
         add_product(tile, rows, right, depths, product, a, start + rows)
         for i in range(rows):
@@ -172,18 +183,41 @@ def _residual(b: Array, root: Array, i: int, n: int, fit: float) -> tuple[float,
     return residual, residual * root[i]
 
 
-@loop(outputs=3)
-def gradient_by_rows(a: Array, b: Array, root: Array, x: Array, part: Array, out: Array, sums: Array) -> None:
+@helper(inline="always")
+def _lines(a: Array, i: int, j: int, down: int, across: int) -> Array:
+    """Four rows or columns from a[i, j] on. The last one stands in for any beyond it."""
+    last_i, last_j = a.shape[0] - 1, a.shape[1] - 1
+    return (
+        at(a, i, j),
+        at(a, min(i + down, last_i), min(j + across, last_j)),
+        at(a, min(i + 2 * down, last_i), min(j + 2 * across, last_j)),
+        at(a, min(i + 3 * down, last_i), min(j + 3 * across, last_j)),
+    )
+
+
+@helper
+def _shifted_rows(a: Array, shift: Array, i: int, ahead: int, spare: Array) -> Array:
+    for line in range(4):
+        source = at(a, min(i + line, a.shape[0] - 1), 0)
+        copy_row(source, shift, splat(source, 1), at(spare, line, 0), a.shape[1])
+        for j in range(0, a.shape[1], 64 // a.itemsize):
+            prefetch(source, j + ahead)
+    return _lines(spare, 0, 0, 1, 0)
+
+
+@loop(outputs=4)
+def gradient_by_rows(
+    a: Array, shift: Array, b: Array, root: Array, x: Array, spare: Array, part: Array, out: Array, sums: Array
+) -> None:
     """A^T r for one residual, where rows are contiguous. `sums` gets |r|^2 and the weighted sum of r."""
     (n, d), lanes = a.shape, VECTOR_BYTES // a.itemsize
     step = a.strides[0] // a.itemsize
     ahead = step * max(4, _AHEAD_BYTES // (d * a.itemsize))
-    for start in range(0, n, _ROWS_PER_SUM):
+    for start in range(0, n, RUN):
         squares = signed = 0.0
-        for i in range(start, min(start + _ROWS_PER_SUM, n), 4):
-            last = n - 1
-            lines = at(a, i, 0), at(a, min(i + 1, last), 0), at(a, min(i + 2, last), 0), at(a, min(i + 3, last), 0)
-            fits = _dots(lines, at(x, 0, 0), d, lanes, ahead)
+        for i in range(start, min(start + RUN, n), 4):
+            lines = _shifted_rows(a, shift, i, ahead, spare) if shift.size else _lines(a, i, 0, 1, 0)
+            fits = _dots(lines, at(x, 0, 0), d, lanes, 0 if shift.size else ahead)
             r0, f0 = _residual(b, root, i, n, fits[0])
             r1, f1 = _residual(b, root, i + 1, n, fits[1])
             r2, f2 = _residual(b, root, i + 2, n, fits[2])
@@ -192,43 +226,46 @@ def gradient_by_rows(a: Array, b: Array, root: Array, x: Array, part: Array, out
             signed += (f0 + f1) + (f2 + f3)
             _add_multiples(lines, (f0, f1, f2, f3), at(part, 0, 0), d, lanes)
         flush(part, out)
-        sums[0] += squares
-        sums[1] += signed
+        _add_to(sums, 0, squares)
+        _add_to(sums, 1, signed)
 
 
-@helper(inline="always")
-def _columns(a: Array, start: int, j: int) -> Array:
-    last = a.shape[1] - 1
-    return (
-        at(a, start, j),
-        at(a, start, min(j + 1, last)),
-        at(a, start, min(j + 2, last)),
-        at(a, start, min(j + 3, last)),
-    )
+@helper
+def _shifted_columns(a: Array, shift: Array, start: int, rows: int, j: int, spare: Array) -> Array:
+    for line in range(4):
+        column = min(j + line, a.shape[1] - 1)
+        source, target, offset = at(a, start, column), at(spare, line, 0), shift[0, column]
+        for i in range(rows):
+            target[i] = source[i] - offset
+    return _lines(spare, 0, 0, 1, 0)
 
 
-@loop(outputs=3)
-def gradient_by_columns(a: Array, b: Array, root: Array, x: Array, strip: Array, out: Array, sums: Array) -> None:
+@loop(outputs=4)
+def gradient_by_columns(
+    a: Array, shift: Array, b: Array, root: Array, x: Array, spare: Array, strip: Array, out: Array, sums: Array
+) -> None:
     """The same where columns are contiguous: a strip of rows is read twice, the second time from cache."""
     (n, d), lanes, height = a.shape, VECTOR_BYTES // a.itemsize, strip.shape[1]
     for start in range(0, n, height):
         rows = min(height, n - start)
         clear(strip)
         for j in range(0, d, 4):
-            factors = x[0, j], x[0, j + 1], x[0, j + 2], x[0, j + 3]
-            _add_multiples(_columns(a, start, j), factors, at(strip, 0, 0), rows, lanes)
-        squares = signed = 0.0
-        for i in range(rows):
-            residual, factor = _residual(b, root, start + i, n, strip[0, i])
-            strip[0, i] = factor
-            squares += residual * residual
-            signed += factor
-        sums[0] += squares
-        sums[1] += signed
+            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else _lines(a, start, j, 0, 1)
+            _add_multiples(lines, (x[0, j], x[0, j + 1], x[0, j + 2], x[0, j + 3]), at(strip, 0, 0), rows, lanes)
+        for first in range(0, rows, RUN):
+            squares = signed = 0.0
+            for i in range(first, min(first + RUN, rows)):
+                residual, factor = _residual(b, root, start + i, n, strip[0, i])
+                strip[0, i] = factor
+                squares += residual * residual
+                signed += factor
+            _add_to(sums, 0, squares)
+            _add_to(sums, 1, signed)
         for j in range(0, d, 4):
-            dots = _dots(_columns(a, start, j), at(strip, 0, 0), rows, lanes, height)
+            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else _lines(a, start, j, 0, 1)
+            dots = _dots(lines, at(strip, 0, 0), rows, lanes, height)
             for c in range(4):
-                out[0, j + c] += dots[c]
+                _add_to(out, j + c, dots[c])
 
 
 @helper
@@ -248,6 +285,7 @@ def _draw_places(edges: Array, first: int, second: int, offset: int, places: Arr
 @loop(outputs=3)
 def sparse_sketch(
     a: Array,
+    shift: Array,
     b: Array,
     root: Array,
     edges: Array,
@@ -262,7 +300,7 @@ def sparse_sketch(
     (n, d), height, lanes = a.shape, tile.shape[0], VECTOR_BYTES // a.itemsize
     for start in range(0, n, height):
         rows = min(height, n - start)
-        pack(a, root, start, rows, tile)
+        pack(a, shift, root, start, rows, tile)
         place(b, start, rows, tile, d)
         _draw_places(edges, first, second, offset + start, places)
         for i in range(rows):

@@ -132,6 +132,11 @@ def add(_: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, signature, arguments: builder.fadd(*arguments)
 
 
+@intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, arguments: builder.fsub(*arguments)
+
+
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
 

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import hashing, loading
-from ..base import Array, DType, abs2, adjoint, column_squares
+from ..base import Array, DType, abs2, adjoint
 from ..csr import Csr, CsrKernels
 from ..hashing import Key
-from ..kernels import Block, weigh
+from ..kernels import RUN, Block, weigh
 from .dense import BLOCK_BYTES, loop_operands, sketch_columns
 
 # A quadratic form this much smaller than its terms has lost 5 of float64's digits; such a row is done directly.
 _CANCELLATION = 1e5
+_SCIPY_RUN = RUN // 4  # the errors of up to four levels add up
 
 
 def _loops() -> Any:
@@ -30,6 +31,18 @@ def _arrays(a: Csr) -> list[Array]:
     return [np.ascontiguousarray(part) for part in (a.data, a.indices, a.indptr)]
 
 
+def _adjoint_product(rows: Any, right: Any) -> Any:
+    """rows^H right. SciPy adds the terms one after another, so long columns are cut into runs, level by level."""
+    csr_array, left = loading.module("scipy.sparse").csr_array, rows.T.conj(copy=False).tocsr()
+    while (runs := -(-np.diff(left.indptr) // _SCIPY_RUN)).max() > 1:
+        ends = np.cumsum(runs)
+        count = int(ends[-1])
+        starts = np.repeat(left.indptr[:-1] - (ends - runs) * _SCIPY_RUN, runs) + np.arange(count) * _SCIPY_RUN
+        right = csr_array((left.data, left.indices, np.r_[starts, left.indptr[-1]]), (count, left.shape[1])) @ right
+        left = csr_array((np.ones(count), np.arange(count), np.r_[0, ends]), (len(runs), count))
+    return left @ right
+
+
 @dataclass(frozen=True)
 class ScipyKernels(CsrKernels):
     """Needs no compilation."""
@@ -40,13 +53,19 @@ class ScipyKernels(CsrKernels):
     def transpose(self, a: Csr) -> Any:
         return self.backend.as_sparse(_scipy(a).T)
 
+    def shifted(self, a: Csr, shift: Array) -> Any:
+        n, columns = a.shape[0], np.flatnonzero(shift)
+        rows = Csr(np.tile(shift[columns], n), np.tile(columns, n), np.arange(n + 1) * len(columns), a.shape)
+        return self.backend.as_sparse(_scipy(a, shift.dtype) - _scipy(rows))
+
     def take(self, a: Csr, indices: Array, factors: Array, dtype: DType) -> Array:
-        return weigh(factors, _scipy(a)[indices].astype(dtype).toarray())
+        return weigh(self.backend, factors, _scipy(a)[indices].astype(dtype).toarray())
 
     def _weighted(self, block: Block, dtype: DType | None = None) -> Any:
-        a = block.a
-        data = a.data if block.root is None else a.data * np.repeat(block.root, np.diff(a.indptr))
-        return _scipy(Csr(data, a.indices, a.indptr, a.shape), dtype)
+        return _scipy(replace(block.a, data=self.weighted_entries(block.a, block.root)), dtype)
+
+    def entry_rows(self, a: Csr) -> Array:
+        return np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
 
     def _wide(self, block: Block) -> Any:
         return self._weighted(block, self.backend.wide_dtype(block.a.dtype))
@@ -58,11 +77,11 @@ class ScipyKernels(CsrKernels):
         return self._weighted(block) @ right
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
-        return (self._wide(block).T @ rows.conj()).conj()
+        return _adjoint_product(self._wide(block), rows)
 
     def square(self, block: Block) -> Array:
         rows = self._wide(block)
-        return (rows.T.conj() @ rows).toarray()
+        return _adjoint_product(rows, rows).toarray()
 
     def peaks(self, block: Block) -> Array:
         peaks = np.zeros(block.a.shape[1], block.a.data.real.dtype)
@@ -80,7 +99,7 @@ class ScipyKernels(CsrKernels):
         return self._squared(block).sum(axis=1)
 
     def column_squares(self, block: Block) -> Array:
-        return self._squared(block).sum(axis=0)
+        return _adjoint_product(self._squared(block), np.ones(block.a.shape[0]))
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         rows = self._wide(block)
@@ -97,17 +116,19 @@ class CompiledSparseKernels(ScipyKernels):
         if right is not None:
             return super().gram(block, right)
         (b, root), d, wide = loop_operands(block), block.a.shape[1], self.backend.wide_dtype(block.a.dtype)
-        half, cross = np.zeros((d, d), wide), np.zeros((d, b.shape[1]), wide)
-        _loops().gram(*_arrays(block.a), b, root, half, cross)
-        return half + adjoint(half), cross, column_squares(self.backend.widen(b))
+        part, total, counts = *np.zeros((2, d, d + b.shape[1]), wide), np.zeros(d, np.int64)
+        _loops().gram(*_arrays(block.a), b, root, counts, part, total)
+        filled = np.flatnonzero(counts >= RUN)  # the other rows of `total` were never touched
+        part[filled] += total[filled]
+        return part[:, :d] + adjoint(part[:, :d]), part[:, d:], self.squares_of(b)
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         if x.shape[1] != 1:
             return super().gradient(block, x)
         wide = np.ascontiguousarray(self.backend.widen(x[:, 0]))
-        out, squares = np.zeros_like(wide), np.zeros(1)
+        out, squares = np.zeros((len(wide), 2), wide.dtype), np.zeros(2)
         _loops().gradient(*_arrays(block.a), *loop_operands(block), wide, out, squares)
-        return out[:, None], squares
+        return out[:, :1] + out[:, 1:], squares[:1] + squares[1:]
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         (b, root), edges = loop_operands(block), hashing.slot_edges(size, nonzeros)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..base import Array
+from ..kernels import RUN
 from .dense_loops import row_hash, sketch_entry
 from .jit import helper, loop
+from .tiles import two_sum
 
 # Unsigned indices spare numba's test for negative ones, which otherwise doubles the work of these loops.
 _at = np.uint64
@@ -17,38 +19,52 @@ def _entries(indptr: Array, i: int) -> range:
     return range(_at(indptr[i]), _at(indptr[i + 1]))
 
 
-@loop(outputs=2)
-def gram(data: Array, indices: Array, indptr: Array, b: Array, root: Array, half: Array, cross: Array) -> None:
-    """A^H b, and a matrix that gives A^H A when added to its adjoint. Each pair of entries is visited once."""
+@loop(outputs=3)
+def gram(
+    data: Array, indices: Array, indptr: Array, b: Array, root: Array, counts: Array, part: Array, total: Array
+) -> None:
+    """part + total = [H, A^H b], where H + H^H = A^H A. Each pair of entries is visited once.
+
+    After each run of terms a row of `part` moves to `total`, and keeps the rounding error of that.
+    """
+    d = _at(counts.size)
     for i in range(indptr.size - 1):
         weight, end = np.float64(root[i]) if root.size else 1.0, _at(indptr[i + 1])
         for p in _entries(indptr, i):
             row, value = _at(indices[p]), np.conj(data[p]) * weight
             for c in range(b.shape[1]):
-                cross[row, c] += value * b[i, c]
+                part[row, d + _at(c)] += value * b[i, c]
             value *= weight
-            half[row, row] += 0.5 * value * data[p]
+            part[row, row] += 0.5 * value * data[p]
             for other in range(p + _at(1), end):
-                half[row, _at(indices[other])] += value * data[other]
+                part[row, _at(indices[other])] += value * data[other]
+            counts[row] += 1
+            if counts[row] & (RUN - 1) == 0:
+                for j in range(part.shape[1]):
+                    total[row, j], part[row, j] = two_sum(total[row, j], part[row, j])
 
 
 @loop(outputs=2)
 def gradient(
     data: Array, indices: Array, indptr: Array, b: Array, root: Array, x: Array, out: Array, squares: Array
 ) -> None:
-    """A^H r for one residual r = b - A x."""
-    total = 0.0
+    """A^H r and |r|^2 for one residual r = b - A x. Each sum comes with its rounding error beside it."""
+    total = error = 0.0
     for i in range(indptr.size - 1):
         weight, fit = np.float64(root[i]) if root.size else 1.0, x[0] * 0
-        if weight != 0:
-            for p in _entries(indptr, i):
-                fit += data[p] * x[_at(indices[p])]
+        if weight == 0:
+            continue
+        for p in _entries(indptr, i):
+            fit += data[p] * x[_at(indices[p])]
         residual = (b[i, 0] if b.shape[1] else 0) - weight * fit
-        total += residual.real**2 + residual.imag**2
+        total, lost = two_sum(total, residual.real**2 + residual.imag**2)
+        error += lost
         residual *= weight
         for p in _entries(indptr, i):
-            out[_at(indices[p])] += np.conj(data[p]) * residual
-    squares[0] = total
+            j = _at(indices[p])
+            out[j, 0], rest = two_sum(out[j, 0], np.conj(data[p]) * residual)
+            out[j, 1] += rest
+    squares[0], squares[1] = total, error
 
 
 @loop(outputs=1)

@@ -5,14 +5,24 @@ A tile is a contiguous buffer whose width is a whole number of vectors and whose
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..base import Array
 from .jit import helper
-from .simd import TILE_ROWS, VECTOR_BYTES, at, load, load_part, mul, prefetch, splat, store, tile_product
+from .simd import TILE_ROWS, VECTOR_BYTES, at, load, load_part, mul, prefetch, splat, store, subtract, tile_product
 
 _LINE = 64  # bytes in a cache line
 _product_1, _product_2, _product_3 = (tile_product(vectors) for vectors in (1, 2, 3))
+
+
+@helper(inline="always")
+def two_sum(first: Any, second: Any) -> tuple[Any, Any]:
+    """The rounded sum and its exact error (Knuth)."""
+    total = first + second
+    taken = total - first
+    return total, (first - (total - taken)) + (second - taken)
 
 
 @helper
@@ -24,38 +34,49 @@ def clear(tile: Array) -> None:
 
 @helper
 def flush(part: Array, total: Array) -> None:
-    """Move partial sums into a float64 total. Short sums keep rounding errors from growing with the rows."""
+    """Move partial sums into a float64 total. What that rounds off stays behind, and goes with the next sums."""
     source, target = at(part, 0, 0), at(total, 0, 0)
     for i in range(part.size):
-        target[i] += source[i]
-    clear(part)
+        target[i], source[i] = two_sum(target[i], np.float64(source[i]))
+
+
+@helper(inline="always")
+def copy_row(source: Any, shift: Array, weight: Any, target: Any, d: int) -> None:
+    """target = weight (source - shift), for a padded or empty shift. It zeroes the rest of the last vector."""
+    lanes, offsets = VECTOR_BYTES // shift.itemsize, at(shift, 0, 0)
+    whole = d & -lanes
+    if shift.size:
+        for j in range(0, whole, lanes):
+            store(target, j, mul(weight, subtract(load(source, j), load(offsets, j))))
+        if whole < d:
+            store(target, whole, mul(weight, subtract(load_part(source, whole, d - whole), load(offsets, whole))))
+    else:
+        for j in range(0, whole, lanes):
+            store(target, j, mul(weight, load(source, j)))
+        if whole < d:
+            store(target, whole, mul(weight, load_part(source, whole, d - whole)))
 
 
 @helper
-def pack(a: Array, root: Array, start: int, rows: int, tile: Array) -> None:
-    """Copy weighted rows of `a` to the left of the tile. It may zero the rest of the last vector."""
-    lanes, d = VECTOR_BYTES // a.itemsize, a.shape[1]
+def pack(a: Array, shift: Array, root: Array, start: int, rows: int, tile: Array) -> None:
+    """Copy shifted and weighted rows of `a` to the left of the tile. It may zero the rest of the last vector."""
+    d = a.shape[1]
     if a.strides[1] == a.itemsize:
-        whole = d - d % lanes
         for i in range(rows):
-            source, target = at(a, start + i, 0), at(tile, i, 0)
-            weight = splat(source, root[start + i] if root.size else 1)
-            for j in range(0, whole, lanes):
-                store(target, j, mul(weight, load(source, j)))
-            if whole < d:
-                store(target, whole, mul(weight, load_part(source, whole, d - whole)))
+            source = at(a, start + i, 0)
+            copy_row(source, shift, splat(source, root[start + i] if root.size else 1), at(tile, i, 0), d)
         return
     step, across, width = a.strides[0] // a.itemsize, a.strides[1] // a.itemsize, tile.shape[1]
     for j in range(d):
-        source, target = at(a, start, j), at(tile, 0, j)
+        source, target, offset = at(a, start, j), at(tile, 0, j), shift[0, j] if shift.size else a.dtype.type(0)
         for i in range(0, rows, _LINE // a.itemsize):
             prefetch(source, (i + rows) * step if d <= 8 else i * step + 2 * across)
         if root.size:
             for i in range(rows):
-                target[i * width] = source[i * step] * root[start + i]
+                target[i * width] = (source[i * step] - offset) * root[start + i]
         else:
             for i in range(rows):
-                target[i * width] = source[i * step]
+                target[i * width] = source[i * step] - offset
 
 
 @helper

@@ -18,23 +18,22 @@ def _rows_after_first_fault(rows: Rows) -> Array:
         in_b = fine if stored.b is None else ~xp.isfinite(stored.b.reshape(height, -1)).all(axis=1)
         in_weights = [fine, fine] if stored.weights is None else [~xp.isfinite(stored.weights), stored.weights < 0]
         left = n - stored.start - xp.arange(height, dtype=bk.index_dtype)
-        return (xp.stack([kernels.bad_rows(stored.a), in_b, *in_weights]) * left[None, :]).max(axis=1)
+        counted = ~fine if stored.weights is None else stored.weights != 0
+        return (xp.stack([kernels.bad_rows(stored.a) & counted, in_b & counted, *in_weights]) * left[None, :]).max(
+            axis=1
+        )
 
     job = Job(task, rows.block_height(), rows.b, rows.weights, "search")
     return rows.storage.fold(job, rows.backend.xp.maximum)
 
 
-def report(rows: Rows, name: str, flipped: bool = False, row_numbers: Array | None = None) -> None:
+def report(rows: Rows, names: tuple[str, str, str], flipped: bool = False, row_numbers: Array | None = None) -> None:
     """Raise a ValueError that names the first argument with a bad value, and its first bad row."""
     bk = rows.backend
     if flipped:
-        report(rows.transposed(), name)
-    faults = [
-        f"{name} has a NaN, infinite or missing value",
-        "b has a NaN, infinite or missing value",
-        "weights has a NaN, infinite or missing value",
-        "weights must not be negative, but one is",
-    ]
+        report(rows.transposed(), names)
+    faults = [f"{name} has a NaN, infinite or missing value" for name in names]
+    faults.append(f"{names[2]} must not be negative, but one is")
     for fault, left in zip(faults, bk.to_host(bk.run(_rows_after_first_fault, rows)), strict=True):
         if left:
             row = rows.shape[0] - int(left)

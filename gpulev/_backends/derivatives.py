@@ -1,0 +1,42 @@
+"""What an algorithm hands to a backend that differentiates. G stands for A^H W A + ridge I."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .base import Array
+
+
+class Rule(NamedTuple):
+    """Which result is differentiated."""
+
+    name: str  # "solution", "scores", "top scores" or "qr"
+    axis: int = 0
+    rank: int | None = None
+    auto_ridge: bool = False
+
+
+class Operands(NamedTuple):
+    a: Any
+    b: Any = None  # the right-hand sides, or new rows to score
+    weights: Any = None
+    ridge: Any = None
+
+
+class Whitening(NamedTuple):
+    """For a solution and for scores."""
+
+    p: Array  # d x d, with P P^H the pseudoinverse of G
+    root: Array  # P^H G
+    deficient: Array
+    distortion: Array  # of P^H G P
+    condition: Array
+
+
+class Spectrum(NamedTuple):
+    """For scores of the top directions: A^H W A = unit^2 V diag(squares) V^H."""
+
+    vectors: Array
+    squares: Array
+    unit: Array
+    kept: Array

@@ -1,0 +1,121 @@
+"""From an argument to its family, and from a matrix to the backend and the storage that work on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._backends import Backend, backend_named, why_no_gpu
+from .._rows import Rows, Storage
+from .arrays import DeviceArrays, HostArrays
+from .dask import DaskArrays, DaskFrames
+from .data import LIBRARY_NAMES, Data
+from .family import Given, is_traced
+from .frames import Pandas, Polars, Xarray
+from .labels import Labels
+from .masked import Masked
+from .precision import check_dtype, working_dtype
+from .sparse import Sparse
+from .stored import Stored
+
+_HOST = HostArrays()
+# The first to recognise a value takes it. The last two recognise more than their own.
+_FAMILIES = (
+    DeviceArrays(),
+    Masked(),
+    Pandas(),
+    Polars(),
+    Xarray(),
+    Sparse(),
+    DaskArrays(),
+    DaskFrames(),
+    Stored(),
+    _HOST,
+)
+
+
+def admit(value: Any, name: str) -> Given:
+    if isinstance(value, Given):
+        return value
+    if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.itemsize <= 8:
+        return Given(value, _HOST, name)
+    kind, labels = type(value), ()
+    while True:
+        family = next(family for family in _FAMILIES if family.recognises(value))
+        labels, inner = labels or family.labels(value), family.unwrapped(value, name)
+        if inner is value:
+            check_dtype(value, name, kind)
+            return Given(value, family, name, labels)
+        value = inner
+
+
+def admit_optional(value: Any, name: str) -> Given | None:
+    return None if value is None else admit(value, name)
+
+
+def _storage(a: Given, bk: Backend, device: str | None, progress: bool | None) -> Storage:
+    if 0 in a.shape:
+        a = Given(np.zeros([max(length, 1) for length in a.shape], a.dtype), _HOST, a.name)
+    if device != "cuda" or a.library != "numpy":
+        return a.family.storage(a.array, bk, progress)
+    from .._rows.uploaded import Uploaded
+
+    return Uploaded.over(a.family.storage(a.array, backend_named("numpy"), progress), progress)
+
+
+def backend_for(a: Given, others: tuple[Any, ...] = (), device: str | None = None) -> Backend:
+    """The matrix decides, except that host data follows a traced argument into JAX, or `device` onto the GPU."""
+    library = a.library
+    if library == "numpy" and any(map(is_traced, others)):
+        library = "jax"
+    if device is None:
+        return backend_named(library)
+    if device not in ("cpu", "cuda"):
+        raise ValueError(f"device={device!r} is not known; use one of 'cpu', 'cuda'")
+    if library == "jax" or (library, device) == ("cupy", "cpu"):
+        raise ValueError(f"device={device!r} is for host data, but got a {LIBRARY_NAMES[library]} array")
+    if device == "cuda" and isinstance(a.family, DaskArrays) and library == "numpy":
+        raise ValueError("device='cuda' is not for Dask arrays; give them CuPy chunks, by A.map_blocks(cupy.asarray)")
+    if device == "cuda" and (reason := why_no_gpu()):
+        raise RuntimeError(
+            f"device='cuda' needs a GPU, but {reason}. With an NVIDIA driver, install gpulev's extra cuda12 or cuda13 "
+            "to match it; or leave out device= to run on the CPU"
+        )
+    return backend_named("cupy" if device == "cuda" else "numpy")
+
+
+@contextmanager
+def opened(
+    matrix: Any,
+    *,
+    name: str = "A",
+    others: tuple[Any, ...] = (),
+    vector: bool = False,
+    like: Data | None = None,
+    device: str | None = None,
+    progress: bool | None = None,
+) -> Iterator[Data]:
+    """A matrix argument, with its backend's settings in force. With `vector`, one dimension means one column.
+
+    `others` are the call's remaining arguments that might be traced. `like` is a matrix whose backend to share.
+    """
+    a = admit(matrix, name)
+    if progress not in (None, True, False):
+        raise ValueError(f"progress={progress!r} is not known; use None, True or False")
+    flat = vector and len(a.shape) == 1
+    labels = Labels(name, a.labels_of(0)), Labels(name, None if flat else a.labels_of(-1))
+    if flat:
+        a = admit(a.family.as_column(a.array), name)
+    if len(a.shape) != 2:
+        hint = "; for one column use A[:, None]" if len(a.shape) == 1 else ""
+        raise ValueError(f"{name} must have {'1 or 2' if vector else '2'} dimensions, got shape {a.shape}{hint}")
+    if like is not None:
+        like.require_library(a)
+        device = "cuda" if like.rows.storage.exports else device
+    bk = backend_for(a, others, device) if like is None else like.backend
+    with bk.computing(a.array) if like is None else like.rows.storage.computing():
+        rows = Rows(_storage(a, bk, device, progress), working_dtype(bk, (a.dtype,)))
+        yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, labels=labels)
