@@ -3,13 +3,17 @@ PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
 PYTEST = -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint test-minimal test-oldest
+.PHONY: demo test lint test-minimal test-oldest test-transformations
 
 demo: .venv/demo-installed
 	.venv/bin/python -m examples.demo
 
 test: .venv/dev-installed
 	.venv/bin/python $(PYTEST) $(ARGS)
+
+# Every function under every pair of JAX's transformations. It takes about an hour.
+test-transformations: .venv/dev-installed
+	GPULEV_ALL_TRANSFORMATIONS=1 .venv/bin/python $(PYTEST) -o faulthandler_timeout=0 -k pairs_of_transformations
 
 lint: .venv/dev-installed
 	.venv/bin/ruff check .

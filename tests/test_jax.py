@@ -10,6 +10,7 @@ import gpulev
 from bench.reference import backward_error, problem, scores
 
 from .backends import D, N, assert_close
+from .processes import python
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -167,3 +168,18 @@ def test_accuracy_without_x64(method):
             solution = gpulev.lstsq(jnp.asarray(a), b, method=method)
         assert solution.converged
         assert backward_error(a, b, np.asarray(solution.x)) <= 10 * np.finfo("f4").eps
+
+
+def test_symbolic_shapes_are_refused():
+    (rows,) = jax.export.symbolic_shape("n")
+    with pytest.raises(ValueError, match="shapes must be concrete"):
+        jax.export.export(jax.jit(gpulev.lstsq))(*shapes(rows, 3)[:2])
+
+
+def test_a_batch_of_wide_solves_returns():
+    code = """if True:
+        import jax, numpy as np, gpulev
+        a, b = (np.random.default_rng(0).standard_normal((32, 25, k), "f4") for k in (512, 5))
+        solve = jax.jit(jax.vmap(lambda a, b: gpulev.lstsq(a, b, ridge=1e-3).x))
+        print(max(abs(a @ solve(a, b) - b).max() for _ in range(5)))"""
+    assert float(python("-c", code, XLA_FLAGS="", timeout=120)) < 1e-4

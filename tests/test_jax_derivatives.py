@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpulev
-from bench.reference import gaussian, scores
+from bench.reference import gaussian, problem, scores
 
 from .backends import assert_close
 
@@ -125,6 +125,44 @@ def test_sparse_data_has_a_gradient():
     assert_close(found @ v[a != 0], slope(lambda a: np.linalg.lstsq(a, b)[0].sum(), a, v), 1e-7)
 
 
-def test_rank_k_scores_refuse_a_derivative():
-    with pytest.raises(NotImplementedError, match="stop_gradient"):
-        jax.grad(lambda a: gpulev.leverage_scores(a, rank=2).sum())(MATRICES["random"][0])
+@pytest.mark.parametrize(
+    ("shape", "function"),
+    [
+        ((n, d), lambda a: gpulev.leverage_scores(a, rank=2)),
+        ((n, d), lambda a: gpulev.leverage_scores(a, rank=2, ridge="auto", axis=1)),
+        ((d, n), lambda a: gpulev.leverage_scores(a, rank=3, ridge=0.3)),
+        ((n, d), lambda a: gpulev.tsqr(a)),
+        ((n, d), lambda a: gpulev.tsqr(a, mode="reduced")[0]),
+        ((d, n), lambda a: gpulev.tsqr(a)),
+    ],
+)
+def test_top_scores_and_qr(shape, function):
+    a, v = gaussian(np.random.default_rng(0), (2, *shape))
+
+    def loss(a):
+        return (function(a) ** 3).sum()
+
+    first, second = jax.jit(lambda a: jax.jvp(jax.grad(loss), (a,), (v,)))(a)
+    low, mid, high = (loss(a + t * v) for t in (-STEP, 0, STEP))
+    expected = [(high - low) / (2 * STEP), (high - 2 * mid + low) / STEP**2]
+    assert np.allclose([(first * v).sum(), (second * v).sum()], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "condition"), [("f8", 1e8), ("f8", 1e4), ("f4", 1e3), ("f4", 30)])
+def test_derivatives_lose_the_condition_and_not_its_square(dtype, condition):
+    (a, b), v = problem(2000, 30, condition, dtype=dtype), np.cos(np.arange(30, dtype=dtype))
+    with jax.enable_x64(dtype == "f8"):
+        tangent, (pulled,) = jax.jit(
+            lambda a, b: (jax.jvp(solve := lambda b: gpulev.lstsq(a, b).x, (b,), (a @ v,))[1], jax.vjp(solve, b)[1](v))
+        )(a, b)
+    assert_close(tangent, v, 4 * condition * np.finfo(dtype).eps)
+    assert_close(pulled, np.linalg.pinv(a.astype(float)).T @ v, 4 * condition * np.finfo(dtype).eps)
+
+
+def test_an_ignored_row_leaves_the_gradient_finite():
+    (a, b), weights = problem(n, d), np.arange(n) / 7
+    expected = np.linalg.pinv(np.sqrt(weights)[:, None] * a).sum(axis=0) * np.sqrt(weights)
+    a[0, 0] = b[0] = np.nan
+    of_a, of_b = jax.jit(jax.grad(lambda a, b: gpulev.lstsq(a, b, weights=weights).x.sum(), (0, 1)))(a, b)
+    assert np.isfinite(of_a).all()
+    assert_close(of_b, expected, 1e-12)

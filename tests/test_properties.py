@@ -6,6 +6,7 @@ import scipy.sparse
 
 import gpulev
 from bench.reference import gaussian, scores
+from bench.structured import design, verdict
 
 from .backends import ROUTES, assert_close
 from .storages import Source
@@ -49,7 +50,7 @@ def world(request, backend_named):
     if request.param == "dask":
         dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
         with dask.config.set(scheduler="synchronous"):
-            yield World(gpulev, lambda a: da.from_array(a, (29, 7)))
+            yield World(gpulev, lambda a: da.from_array(a, (29 if len(a) < 99 else 130, 7)))
         return
     name, _, kind = request.param.partition(" ")
     store = {"sparse": scipy.sparse.coo_array, "stored": Source}.get(kind or name, np.asarray)
@@ -121,3 +122,10 @@ def test_columns(world, data):
     assert_close(chosen @ np.linalg.pinv(chosen, 1e-12) @ a, a, 1e-7)
     c, u, r, _, _ = world.g.cur(world.store(a), size, rng=seed)
     assert_close(np.asarray(c) @ u @ r, a, 1e-7)
+
+
+@seeded
+def test_structured_designs(world, data):
+    n, d = (6000, 44) if world.fixed else (data.draw(st.sampled_from([9, 70, 300])), data.draw(st.integers(3, 20)))
+    dtype = "f8" if world.fixed else data.draw(st.sampled_from(["f4", "f8"]))
+    assert verdict(design(np.random.default_rng(data.draw(SEEDS)), n, d, dtype), world.g, world.store) == "right"
