@@ -1,10 +1,12 @@
 """Certified least squares, leverage scores and row sampling for tall matrices on NumPy, CuPy and JAX."""
 
+from . import _pickles  # noqa: F401
+from ._api.approximate import SampledSolution, sampled_lstsq, sampled_matmul
 from ._api.columns import cur, select_columns
-from ._api.least_squares import Factorization, factor, lstsq
+from ._api.factorization import Factorization, factor
+from ._api.least_squares import lstsq
 from ._api.results import CUR, ConvergenceWarning, Solution
-from ._api.sampled import SampledSolution, sampled_lstsq, sampled_matmul
-from ._api.sampling import RowSample, embedding_distortion, sample_rows, sample_size
+from ._api.row_samples import RowSample, embedding_distortion, sample_rows, sample_size
 from ._api.scores import coherence, estimate_leverage, leverage_scores
 from ._api.transforms import sketch, tsqr
 

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, what importing it loads, and installing it."""
 
 import ast
+import graphlib
 import inspect
 import shutil
 import subprocess
@@ -14,7 +15,16 @@ import gpulev
 
 from .processes import ROOT, python
 
-LAYERS = ["_backends", "_rows", "_algorithms", "_api", "_cli"]
+LAYERS = [
+    "_loading",
+    "_backends",
+    "_rows",
+    "_algorithms.solve",
+    "_algorithms.scores",
+    "_algorithms.sampling",
+    "_inputs",
+    "_api",
+]
 MAIN_JOB = """
 import sys, numpy as np, gpulev
 from gpulev._backends.cupy import sources
@@ -26,22 +36,41 @@ print(gpulev.__file__, "numba" in sys.modules)
 """
 
 
-def imported(path):
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path for path in (ROOT / "gpulev").rglob("*.py")}
+
+
+def imported(module):
+    """Wherever the import stands: inside a function too, or under TYPE_CHECKING."""
+    package = MODULES[module].relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            yield [*base, *(node.module or node.names[0].name).split(".")]
+            base = ".".join(
+                [*(package[: len(package) + 1 - node.level] if node.level else ()), *filter(None, [node.module])]
+            )
+            yield from (f"{base}.{alias.name}" if f"{base}.{alias.name}" in MODULES else base for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downward(layer):
-    names = [name for path in (ROOT / "gpulev" / layer).rglob("*.py") for name in imported(path)]
-    assert {name[1] for name in names if name[0] == "gpulev"} <= set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer == "_algorithms":  # they know no array library
-        assert {name[0] for name in names} <= {"gpulev", *sys.stdlib_module_names}
+    names = {name for module in MODULES if module.startswith(f"gpulev.{layer}") for name in imported(module)}
+    allowed = tuple(f"gpulev.{lower}" for lower in LAYERS[: LAYERS.index(layer) + 1])
+    assert {name for name in names if name.startswith("gpulev") and not name.startswith(allowed)} == set()
+    if layer.startswith("_algorithms"):  # they know no array library
+        assert {name.split(".")[0] for name in names} <= {"gpulev", *sys.stdlib_module_names}
+
+
+def test_imports_have_no_circle():
+    graphlib.TopologicalSorter({module: set(imported(module)) & set(MODULES) for module in MODULES}).prepare()
+
+
+def test_algorithms_do_not_ask_whether_they_are_traced():
+    assert [name for name, path in MODULES.items() if "._algorithms" in name and ".traced" in path.read_text()] == []
 
 
 def test_public_names_are_documented_and_options_keyword_only():

@@ -1,7 +1,5 @@
 """Checks of options. Each error gives the value received and what is accepted."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import sys
@@ -10,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import library_of
-from .._backends.hashing import Key
+from .._backends import Key, library_of
 from .._inputs import is_traced
 from .._inputs.masked import filled
 

@@ -1,15 +1,13 @@
 """Least squares with an intercept, on host data. The passes centre the columns as they read them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends import Array
-from .._backends.intercept import InterceptKernels, WithOnes
 from .._inputs import Data, admit, admit_optional, opened
+from .._rows.intercept import InterceptKernels, WithOnes
 from .._rows.memory import Memory
 from .least_squares import settings_of, solve, solve_and_score
 from .results import Solution

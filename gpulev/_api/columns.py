@@ -1,19 +1,15 @@
 """`select_columns` and `cur`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
-from .._algorithms import columns as algorithm
-from .._backends import Array
-from .._backends.base import epsilon
-from .._backends.hashing import Key
+from .._algorithms.sampling import columns as algorithm
+from .._backends import Array, Key, epsilon
 from .._inputs import Data, admit, opened
 from . import arguments
 from .least_squares import lstsq
 from .results import CUR
-from .sampling import METHODS, RowSample, gathered, on_backend, surveyed, with_floor
+from .row_samples import METHODS, RowSample, gathered, on_backend, surveyed, with_floor
 from .scores import estimated, kind_of
 
 _SCORES = ("ridge", "subspace", "norm", "uniform")

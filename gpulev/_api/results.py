@@ -1,14 +1,11 @@
 """What the public functions return. Under JAX all of these are pytrees."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._algorithms.plan import ROUTES
-from .._backends import Array
-from .._backends.trees import tree
+from .._algorithms.solve.plan import ROUTES
+from .._backends import Numbers, tree
 from .._inputs import is_traced
 
 
@@ -50,12 +47,12 @@ class Solution:
         a factor of 10. x loses about that many times `backward_error`.
     """
 
-    x: Array
-    residual_norm: Array
-    rank: Any
-    backward_error: Array
-    iterations: Any
-    converged: Any
+    x: Numbers
+    residual_norm: Numbers
+    rank: int
+    backward_error: Numbers
+    iterations: int
+    converged: bool
     _route: Any = field(repr=False)
     condition: Any = math.nan
 
@@ -67,8 +64,8 @@ class Solution:
 class CUR(NamedTuple):
     """The result of `cur`: A is about C @ U @ R, with C = A[:, columns] and R = A[rows]."""
 
-    C: Array
-    U: Array
-    R: Array
-    columns: Array
-    rows: Array
+    C: Numbers
+    U: Numbers
+    R: Numbers
+    columns: Numbers
+    rows: Numbers

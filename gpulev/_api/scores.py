@@ -1,14 +1,13 @@
 """`leverage_scores`, `estimate_leverage` and `coherence`."""
 
-from __future__ import annotations
-
 from typing import Any
 
-from .._algorithms import bounds, leverage, lowrank
-from .._algorithms.leverage import Kind, Sizes
-from .._algorithms.plan import plan, require_room
-from .._backends import Array
-from .._backends.hashing import Key
+from .._algorithms.scores import low_rank as subspace
+from .._algorithms.scores.estimated import Sizes, default_sizes, estimate, guaranteed_sizes
+from .._algorithms.scores.exact import Kind
+from .._algorithms.scores.exact import exact as exact_scores
+from .._algorithms.solve.plan import plan, require_room
+from .._backends import Array, Key, Numbers
 from .._inputs import Data, admit_optional, opened
 from . import arguments
 from .least_squares import checked, ridge_operand
@@ -26,7 +25,7 @@ def leverage_scores(
     rcond: float | None = None,
     device: str | None = None,
     progress: bool | None = None,
-) -> Array:
+) -> Numbers:
     """Exact leverage scores: the diagonal of A (A^H A + ridge I)^+ A^H.
 
     Each is between 0 and 1, and without a ridge they sum to the rank.
@@ -71,7 +70,7 @@ def estimate_leverage(
     rng: Any = None,
     device: str | None = None,
     progress: bool | None = None,
-) -> Array:
+) -> Numbers:
     """Leverage scores from a sketch. For hundreds of columns or a low rank, this is several times faster.
 
     By default the estimates are good enough to sample by: 98% are within a factor 2.
@@ -115,7 +114,7 @@ def estimate_leverage(
         return estimated(data, kind, ridge, key, weights, gaussian, (eps, delta), (sketch_size, jl_dim))[0]
 
 
-def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: bool | None = None) -> Array:
+def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: bool | None = None) -> Numbers:
     """The largest leverage score. Near rank / n uniform sampling works, and near 1 it does not.
 
     Examples
@@ -162,7 +161,7 @@ def exact(data: Data, kind: Kind, ridge: Any, weights: Any = None, rcond: Any = 
 
 
 def _exact(data: Data, kind: Kind, ridge: Any, rcond: Any = None) -> Array:
-    scored = data.run(leverage.exact, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
+    scored = data.run(exact_scores, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
     scores = checked(data.backend, scored)
     return data.cropped(scores) if kind.axis == 0 else data.export(scores)[: data.shape[1]]
 
@@ -179,17 +178,15 @@ def estimated(
 ) -> tuple[Array, bool]:
     """Estimates, and whether they are exact. They carry no derivative either way."""
     (eps, delta), bk = guarantee, data.backend
-    low_rank = kind.rank is not None and eps is None and bounds.low_rank_pays(data.rows, kind.rank)
+    low_rank = kind.rank is not None and eps is None and subspace.low_rank_pays(data.rows, kind.rank)
     data, kind = _oriented(data, kind, weights, by_rows=low_rank and data.rows.storage.in_memory)
     if low_rank and kind.axis == 0:
-        return data.run(lowrank.estimate, ridge, key, kind=kind), False
+        return data.run(subspace.estimate, ridge, key, kind=kind), False
     sizes: Sizes | None = None
     if kind.rank is None and kind.axis == 0:
         rows = data.rows
-        sizes = (
-            bounds.guaranteed_sizes(rows, gaussian, eps, delta) if eps else bounds.default_sizes(rows, gaussian, *given)
-        )
+        sizes = guaranteed_sizes(rows, gaussian, eps, delta) if eps else default_sizes(rows, gaussian, *given)
     if sizes is None:
         return _exact(bk.detach(data), kind, bk.detach(ridge)), True
     require_room(data.rows, 3 * sizes.sketch + 4 * data.rows.shape[1], "sketching")
-    return data.cropped(data.run(leverage.estimate, ridge, key, sizes=sizes)), False
+    return data.cropped(data.run(estimate, ridge, key, sizes=sizes)), False

@@ -1,13 +1,11 @@
 """`sketch` and `tsqr`."""
 
-from __future__ import annotations
-
 from typing import Any
 
-from .._algorithms import tsqr as algorithm
-from .._algorithms.plan import require_room
-from .._algorithms.sketched import sketch_of
-from .._backends import Array
+from .._algorithms.solve import tsqr as algorithm
+from .._algorithms.solve.by_sketch import sketch_of
+from .._algorithms.solve.plan import require_room
+from .._backends import Numbers
 from .._inputs import opened
 from . import arguments
 from .scores import SKETCHES
@@ -24,7 +22,7 @@ def sketch(
     rng: Any = None,
     device: str | None = None,
     progress: bool | None = None,
-) -> Array:
+) -> Numbers:
     """S @ A for a random S with `size` rows and E[S^H S] = I.
 
     One int seed gives the same S for every A with the same number of rows, on every backend.

@@ -1,22 +1,14 @@
 """Bottom layer: what an array library provides. Small factorizations, control flow and block kernels."""
 
-from __future__ import annotations
-
-import functools
 import importlib
 import sys
 from typing import Any
 
-from . import loading
-from .base import Array, Backend
-
-__all__ = ["Array", "Backend", "backend_named", "library_of", "why_no_gpu"]
-
-
-@functools.cache
-def backend_named(name: str) -> Backend:
-    """Load a backend on first use, so that importing gpulev imports no optional library."""
-    return loading.module(f"{__name__}.{name}.backend").create()
+from .arrays import Array, DType, Numbers, T, abs2, adjoint, column_squares, epsilon, float_range, real_dtype
+from .base import Backend, backend_named
+from .hashing import Key
+from .jax.trees import tree
+from .kernels import Block, Kernels
 
 
 def why_no_gpu() -> str | None:

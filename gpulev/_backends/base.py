@@ -1,27 +1,29 @@
 """The interface of a backend, with the control flow that all eager libraries share."""
 
-from __future__ import annotations
-
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .derivatives import Operands, Rule
-    from .kernels import Kernels
-
-Array = Any
-DType = np.dtype[Any]
-T = TypeVar("T")
+from .. import _loading
+from .arrays import Array, DType, T
+from .derivatives import Operands, Rule
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
 _UNCHECKED_BYTES = 1 << 26
-SINGLE_EPS = 2.0**-23
 GPU_LATENCY = 1e-3  # a hundred small launches and a wait
 GPU_QR_READS = 48  # a block outgrows a GPU's cache, and each of a panel's 32 reflectors reads and writes half the panel
+
+
+class NotFiniteError(ValueError):
+    """A pass met NaN, infinity or a negative weight. The public layer finds out where."""
+
+
+class GiveUpError(Exception):
+    """Ends the hopeful half of `Backend.attempt`, and carries what the careful half needs."""
 
 
 class Machine(NamedTuple):
@@ -34,35 +36,6 @@ class Machine(NamedTuple):
     qr_reads: float = 1  # how often a QR factorization reads its matrix from memory
 
 
-def real_dtype(dtype: DType) -> DType:
-    return np.finfo(dtype).dtype
-
-
-def single_dtype(dtype: DType) -> DType:
-    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
-
-
-def adjoint(matrix: Array) -> Array:
-    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
-
-
-def abs2(x: Array) -> Array:
-    return x.real * x.real + x.imag * x.imag if x.dtype.kind == "c" else x * x
-
-
-def column_squares(matrix: Array) -> Array:
-    return abs2(matrix).sum(axis=0)
-
-
-def epsilon(dtype: DType) -> float:
-    return float(np.finfo(dtype).eps)
-
-
-def float_range(dtype: DType) -> tuple[float, float]:
-    """The smallest normal number and the largest."""
-    return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
-
-
 class Backend(ABC):
     """One array library. Algorithms use `xp` for arithmetic and these methods for everything else."""
 
@@ -71,8 +44,6 @@ class Backend(ABC):
     traced = False  # whether algorithms run on placeholders, whose values Python cannot branch on
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from . import backend_named
-
         return backend_named, (self.name,)
 
     # Arrays
@@ -118,8 +89,8 @@ class Backend(ABC):
         return None
 
     @abstractmethod
-    def kernels(self, *, sparse: bool, entries: int) -> Kernels:
-        """Block kernels for a matrix with that many stored entries."""
+    def kernels(self, *, sparse: bool, entries: int) -> Any:
+        """The `Kernels` for a matrix with that many stored entries."""
 
     # Small factorizations. None raises on bad numbers: a failure shows as NaN.
 
@@ -205,6 +176,24 @@ class Backend(ABC):
                 break
         return result
 
+    def known(self, condition: Array) -> bool:
+        """For shortcuts that change no result: whether the condition holds, if Python can tell now."""
+        return bool(condition)
+
+    def guarded(self, result: Array) -> tuple[Array, Any]:
+        """The result of a pass, and whether it is finite. A backend that can raise does so if not."""
+        if not self.xp.isfinite(result).all():
+            raise NotFiniteError
+        return result, True
+
+    def attempt(self, hopeful: Callable[[], T], careful: Callable[[Any], T]) -> T:
+        """hopeful(), or careful(what it found out) if it gives up. A backend that cannot raise takes careful(None)."""
+        try:
+            return hopeful()
+        except GiveUpError as error:
+            found = error.args[0]
+        return careful(found)
+
     # Derivatives. Algorithms run on detached values; a backend that differentiates attaches the derivatives after.
 
     def detach(self, tree: T) -> T:
@@ -229,3 +218,9 @@ class Backend(ABC):
     def workers(self) -> int:
         """How many host threads may work on blocks at once."""
         return 1
+
+
+@functools.cache
+def backend_named(name: str) -> Backend:
+    """Load a backend on first use, so that importing gpulev imports no optional library."""
+    return _loading.module(f"{__package__}.{name}.backend").create()

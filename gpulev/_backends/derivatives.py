@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .base import Array
+from .arrays import Array
 
 
 class Rule(NamedTuple):
@@ -21,6 +21,14 @@ class Operands(NamedTuple):
     b: Any = None  # the right-hand sides, or new rows to score
     weights: Any = None
     ridge: Any = None
+    units: Any = None  # factors on the roots of the weights and of the ridge, which the whitener includes
+
+    def in_units(self) -> Operands:
+        if self.units is None:
+            return self
+        first, second = self.units
+        ridge = None if self.ridge is None else self.ridge * second * second
+        return Operands(self.a, self.b, self.weights * first * first, ridge)
 
 
 class Whitening(NamedTuple):

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .base import Array, Backend, DType
+from .arrays import Array, DType
+from .base import Backend
 
 GOLDEN = 0x9E3779B9  # 2^32 / golden ratio: its multiples are spread evenly
 MIX_1, MIX_2 = 0x85EBCA6B, 0xC2B2AE35  # MurmurHash3's finalizer

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from . import hashing
-from .base import Array, Backend, DType, abs2, adjoint, real_dtype
+from .arrays import Array, DType, abs2, adjoint, real_dtype
+from .base import Backend
 from .hashing import Key
 
 # The most terms that any kernel adds one after another. Equal terms all round the same way, and this many then err by
@@ -24,6 +25,12 @@ class Block(NamedTuple):
     root: Array | None  # square roots of the weights
     start: Any  # global number of the first row
     shift: Array | None = None  # taken off every row of a dense block
+
+
+class Gram(NamedTuple):
+    square: Array  # M^H M
+    cross: Array  # M^H b
+    b_squares: Array
 
 
 def weigh(bk: Backend, root: Array | None, rows: Array) -> Array:

@@ -1,7 +1,5 @@
 """Every pass and route on each available backend, against plain NumPy in float64."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 from collections.abc import Callable, Iterator
@@ -10,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import leverage_scores, lstsq, sample_rows
-from .._algorithms.plan import ROUTES
-from .._backends import Array, Backend, backend_named, hashing
-from .._backends.base import DType
+from .._algorithms.solve.plan import ROUTES
+from .._backends import Array, Backend, DType, backend_named, hashing
 from .._inputs import admit, opened
 from .._rows import Rows
 from .info import why_unavailable

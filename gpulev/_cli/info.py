@@ -1,7 +1,5 @@
 """Backends, versions and GPUs."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.metadata
 import importlib.util
@@ -9,7 +7,8 @@ import os
 import platform
 
 from .. import __version__
-from .._backends import backend_named, nvml, why_no_gpu
+from .._backends import backend_named, why_no_gpu
+from .._backends.cupy import nvml
 
 _PACKAGES = ("numpy", "scipy", "numba", "jax", "cupy-cuda12x", "cupy-cuda13x", "cupy", "dask", "scikit-learn")
 

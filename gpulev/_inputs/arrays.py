@@ -1,7 +1,5 @@
 """Arrays of NumPy, CuPy and JAX, and whatever NumPy can make one of."""
 
-from __future__ import annotations
-
 import numbers
 import sys
 from decimal import Decimal

@@ -1,13 +1,12 @@
 """Dask's arrays, frames and series. Results with one entry for each row stay lazy."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend, library_of, loading
+from .. import _loading
+from .._backends import Array, Backend, library_of
 from .._rows import Storage
 from .family import Family, is_instance
 from .frames import Pandas
@@ -47,7 +46,7 @@ class DaskArrays(Family):
     def storage(self, matrix: Any, bk: Backend, progress: bool | None) -> Storage:
         if bk.traced:
             return super().storage(matrix, bk, progress)
-        return loading.module("gpulev._rows.dask").Chunked.of(self._chunks(matrix), bk)
+        return _loading.module("gpulev._rows.dask").Chunked.of(self._chunks(matrix), bk)
 
     def beside(self, operand: Any, storage: Storage) -> Any:
         return self._chunks(operand) if storage.lazy else self.loaded(operand)
@@ -73,7 +72,7 @@ class DaskFrames(Family):
         return (None, value.columns) if value.ndim == 2 else ()
 
     def unwrapped(self, value: Any, name: str) -> Any:
-        dask, arrays = loading.module("dask"), loading.module("dask.array")
+        dask, arrays = _loading.module("dask"), _loading.module("dask.array")
         empty = Pandas().unwrapped(value._meta, name)
         parts = [dask.delayed(_partition)(part, name, empty.dtype) for part in value.to_delayed()]
         shapes = [(int(length), *empty.shape[1:]) for length in value.map_partitions(len).compute()]

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.problem import NotFiniteError
-from .._backends import Array, Backend
-from .._backends.base import T
-from .._backends.trees import tree
+from .._backends import Array, Backend, T, tree
+from .._backends.base import NotFiniteError
 from .._rows import Rows
 from . import diagnosis
 from .family import Given

@@ -1,9 +1,6 @@
 """Finding the first bad row. This takes a pass of its own, made only after another pass has failed."""
 
-from __future__ import annotations
-
-from .._backends import Array
-from .._backends.kernels import Kernels
+from .._backends import Array, Kernels
 from .._rows import Rows
 from .._rows.storage import Job, Stored
 

@@ -1,7 +1,5 @@
 """From an argument to its family, and from a matrix to the backend and the storage that work on it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,7 +17,7 @@ from .labels import Labels
 from .masked import Masked
 from .precision import check_dtype, working_dtype
 from .sparse import Sparse
-from .stored import Stored
+from .stored import Sliced
 
 _HOST = HostArrays()
 # The first to recognise a value takes it. The last two recognise more than their own.
@@ -32,7 +30,7 @@ _FAMILIES = (
     Sparse(),
     DaskArrays(),
     DaskFrames(),
-    Stored(),
+    Sliced(),
     _HOST,
 )
 

@@ -1,15 +1,12 @@
 """What a family of containers tells the door, and an argument that has passed it."""
 
-from __future__ import annotations
-
 import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend, backend_named, library_of
-from .._backends.base import DType
+from .._backends import Array, Backend, DType, backend_named, library_of
 from .._rows import Storage
 from .._rows.memory import Memory
 

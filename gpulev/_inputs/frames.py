@@ -1,13 +1,12 @@
 """Frames and series of pandas and polars, and xarray's labelled arrays."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, loading
+from .. import _loading
+from .._backends import Array
 from .arrays import from_objects
 from .family import Family, is_instance
 from .stored import Slices
@@ -70,7 +69,7 @@ def _compressed(columns: list[Any], dtype: Any) -> Any:
 
     values, rows = zip(*map(entries, columns), strict=True)
     parts = np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
-    return loading.module("scipy.sparse").csc_array(parts, shape=(len(columns[0]), len(columns)))
+    return _loading.module("scipy.sparse").csc_array(parts, shape=(len(columns[0]), len(columns)))
 
 
 class Polars(Family):

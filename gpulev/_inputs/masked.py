@@ -1,7 +1,5 @@
 """Masked arrays, of NumPy or astropy. A hidden entry becomes NaN, which a pass reports."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

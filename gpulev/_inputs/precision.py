@@ -1,15 +1,12 @@
 """Which dtypes are accepted, and the precision that a call works in."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
-from .._backends.base import DType
+from .._backends import Array, Backend, DType
 
 _SAFE_EXPONENT = 60  # of weights that float32 holds with room to spare
 

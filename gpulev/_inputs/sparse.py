@@ -1,10 +1,9 @@
 """Sparse arrays on the host: SciPy's, and those of the package `sparse`."""
 
-from __future__ import annotations
-
 from typing import Any
 
-from .._backends import Array, Backend, loading
+from .. import _loading
+from .._backends import Array, Backend
 from .._rows import Storage
 from .family import Family, is_instance
 
@@ -19,12 +18,12 @@ class Sparse(Family):
         if value.ndim != 2 or value.fill_value != 0:
             return value.todense()
         entries = value.asformat("coo")
-        return loading.module("scipy.sparse").coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
+        return _loading.module("scipy.sparse").coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
 
     def loaded(self, value: Any) -> Array:
         return value.toarray()
 
     def storage(self, matrix: Any, bk: Backend, progress: bool | None) -> Storage:
         if bk.traced:
-            matrix = loading.module("jax.experimental.sparse").BCOO.from_scipy_sparse(matrix.tocoo())
+            matrix = _loading.module("jax.experimental.sparse").BCOO.from_scipy_sparse(matrix.tocoo())
         return super().storage(matrix, bk, progress)

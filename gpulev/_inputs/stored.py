@@ -1,7 +1,5 @@
 """Arrays that are read by slices of rows: memory maps, HDF5 data sets, zarr arrays and the like."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -29,7 +27,7 @@ class Slices:
         return part
 
 
-class Stored(Family):
+class Sliced(Family):
     def recognises(self, value: Any) -> bool:
         if isinstance(value, np.ndarray | np.generic):
             return isinstance(value, np.memmap) and value.filename is not None

@@ -11,9 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .._backends import Array, Backend
-from .._backends.base import DType
-from .._backends.kernels import Kernels
+from .._backends import Array, Backend, DType, Kernels
 from .memory import Memory
 from .storage import Combine, Job, Storage, pairwise
 

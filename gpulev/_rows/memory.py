@@ -9,10 +9,8 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backends import Array, Backend
-from .._backends.base import DType
-from .._backends.csr import Csr
-from .._backends.kernels import Kernels
+from .._backends import Array, Backend, DType, Kernels
+from .._backends.csr_kernels import Csr
 from .storage import Combine, Job, Storage, Stored, pairwise, rows_of
 
 Results = Iterator[tuple[slice, Any]]

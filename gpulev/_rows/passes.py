@@ -6,11 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backends import Array, Backend
-from .._backends.base import DType, real_dtype
-from .._backends.hashing import Key
-from .._backends.kernels import RUN, Block, Kernels, weigh
-from .._backends.trees import tree
+from .._backends import Array, Backend, Block, DType, Kernels, Key, Numbers, real_dtype, tree
+from .._backends.kernels import RUN, Gram, weigh
 from .memory import Memory
 from .storage import Combine, Job, Storage, Stored, add
 
@@ -89,20 +86,20 @@ class Rows:
     def transposed(self) -> Rows:
         return Rows(self.storage.transposed(), self.dtype)
 
-    def gram(self, right: Array | None = None) -> tuple[Array, Array, Array]:
+    def gram(self, right: Array | None = None) -> Gram:
         """N^H N, N^H b and the squared norms of b, for N = M or M right."""
         right, d = self._working(right), self.shape[1]
         sparse = right is None and self.storage.kernels.sparse
         least = self._rows_for(4 * d * d) if sparse else (2 if self._copies() or right is not None else 6) * d
         height = self.block_height(0 if right is None else d, least)
-        return self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height)
+        return Gram(*self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height))
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
         """M^H r and the squared norms of r = b - M x. Without b, r = -M x."""
         x, k = self._working(x), x.shape[1]
         return self._fold("gradient", lambda kernels, block: kernels.gradient(block, x), self.block_height(k, 4 * k))
 
-    def sketch(self, key: Key, size: int, nonzeros: int | None) -> Array:
+    def sketch(self, key: Key, size: int, nonzeros: int | None) -> Numbers:
         """S [M b], where S is sparse with that many nonzeros in a column, or Gaussian for None."""
         if nonzeros is None:
             height = self.block_height(8 * size, 64)
@@ -131,7 +128,7 @@ class Rows:
             return bk.triangle(sketch)
         return Rows(Memory.of(bk, sketch), sketch.dtype).triangle()
 
-    def row_norms(self, right: Array | None = None, most: float | None = None) -> Array:
+    def row_norms(self, right: Array | None = None, most: float | None = None) -> Numbers:
         """Squared norms of the rows of M or M right, capped at `most`."""
         operand = None if right is None else self.storage.kernels.row_operand(self.storage.a, self._working(right))
 
@@ -145,13 +142,13 @@ class Rows:
     def column_squares(self) -> Array:
         return self._fold("column norms", lambda kernels, block: kernels.column_squares(block), self.block_height())
 
-    def times(self, right: Array) -> Array:
+    def times(self, right: Array) -> Numbers:
         """M right."""
         right, q = self._working(right), right.shape[1]
         job = self.without_b().job("product", lambda kernels, block: kernels.times(block, right), self.block_height(q))
         return self.storage.map(job, (q,), self.dtype)
 
-    def extent(self) -> Array:
+    def extent(self) -> Numbers:
         """The largest magnitude in each column of [M b]; not finite where an entry is not."""
         return self._fold("range", Kernels.extent, self.block_height(), self.backend.xp.maximum)
 

@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_named, library_of
-from .._backends.base import DType
-from .._backends.kernels import Kernels
+from .._backends import Array, DType, Kernels, backend_named, library_of
 from .memory import Memory
 from .storage import Combine, Job, Storage, pairwise, rows_of
 

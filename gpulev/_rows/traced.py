@@ -11,11 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._backends import Array, Backend
-from .._backends.base import DType
+from .._backends import Array, Backend, DType, Kernels, tree
 from .._backends.jax.control import fori_loop, on_each_device, zeros_like_result
-from .._backends.kernels import Kernels
-from .._backends.trees import tree
 from .storage import Combine, Job, Storage, Stored, add
 
 _LEAST_BLOCKS = 16  # of a large matrix, which keeps the copies that XLA makes of a block small beside it

@@ -10,9 +10,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .._backends import Array, backend_named
-from .._backends.base import DType
-from .._backends.csr import Csr
+from .._backends import Array, DType, backend_named
+from .._backends.csr_kernels import Csr
 from .._backends.cupy.staging import Staging
 from .memory import Memory
 from .storage import Job, Storage, rows_of

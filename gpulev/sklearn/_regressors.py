@@ -1,7 +1,5 @@
 """Linear regression and ridge regression."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, Self
 

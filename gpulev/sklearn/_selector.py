@@ -1,7 +1,5 @@
 """A feature selector that draws columns by leverage."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 import numpy as np

@@ -1,7 +1,5 @@
 """scikit-learn's checks of X, y and the weights, after the door has dealt with what those would misread."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any, NamedTuple
 

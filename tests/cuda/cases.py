@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from gpulev._backends import backend_named, hashing
-from gpulev._backends.csr import Csr
+from gpulev._backends.csr_kernels import Csr
 from gpulev._backends.cupy import sources
 from gpulev._backends.kernels import Block
 

@@ -1,7 +1,5 @@
 """CuPy as a backend. Nothing here waits for the GPU unless cuSOLVER does."""
 
-from __future__ import annotations
-
 import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -11,8 +9,9 @@ import cupyx
 import numpy as np
 
 from .. import library_of
-from ..base import GPU_LATENCY, GPU_QR_READS, Array, Backend, DType, Machine, adjoint, column_squares, epsilon
-from ..csr import Csr
+from ..arrays import Array, DType, adjoint, column_squares, epsilon
+from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine
+from ..csr_kernels import Csr
 from ..kernels import Kernels
 from . import device
 from .dense import DenseKernels

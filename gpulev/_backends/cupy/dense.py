@@ -1,14 +1,12 @@
 """Dense GPU kernels: gpulev's own for the passes that memory bounds, cuBLAS for products and for complex numbers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import cupy
 import numpy as np
 
-from ..base import Array, DType, real_dtype
+from ..arrays import Array, DType, real_dtype
 from ..hashing import Key
 from ..kernels import RUN, Block, Kernels
 from .launch import WARP, blocks_for, launch, packed, power_of_two, sketch_arguments, sketch_copies

@@ -1,13 +1,11 @@
 """Facts about the current GPU."""
 
-from __future__ import annotations
-
 import functools
 from typing import NamedTuple
 
 import cupy
 
-from .. import nvml
+from . import nvml
 
 
 class Device(NamedTuple):

@@ -1,14 +1,12 @@
 """Compiling and launching kernels. CuPy checks neither the number nor the types of a kernel's arguments."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 
 import cupy
 import numpy as np
 
-from ..base import Array, DType
+from ..arrays import Array, DType
 from ..hashing import Key, slot_edges
 from ..kernels import RUN
 from . import device, sources

@@ -1,7 +1,5 @@
 """The CUDA sources, and the instantiations of their templates that gpulev launches. Needs no CuPy."""
 
-from __future__ import annotations
-
 import functools
 from pathlib import Path
 from typing import NamedTuple

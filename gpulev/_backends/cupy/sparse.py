@@ -1,7 +1,5 @@
 """Sparse GPU kernels, from csr.cu. They compute in double precision, whatever is stored."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +7,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import Array, DType, abs2, adjoint, real_dtype
-from ..csr import Csr, CsrKernels
+from ..arrays import Array, DType, abs2, adjoint, real_dtype
+from ..csr_kernels import Csr, CsrKernels
 from ..hashing import Key
 from ..kernels import Block, Kernels
 from .dense import CudaKernels, DenseKernels

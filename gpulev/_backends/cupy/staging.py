@@ -1,7 +1,5 @@
 """Pinned double buffers: one piece travels to the GPU on a stream of its own while the one before is worked on."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +9,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from ..base import Array, DType
+from ..arrays import Array, DType
 
 _ALIGNMENT = 256  # bytes, as for CUDA's own allocations
 

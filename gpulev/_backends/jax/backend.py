@@ -1,7 +1,5 @@
 """JAX as a backend. Each algorithm is traced whole and compiled once for each shape and set of options."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -14,11 +12,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .. import host, library_of, trees
-from ..base import GPU_LATENCY, GPU_QR_READS, Array, Backend, DType, Machine, T
+from .. import library_of
+from ..arrays import Array, DType, T
+from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine
 from ..derivatives import Operands, Rule
 from ..kernels import Kernels
-from . import control, derivatives
+from ..numpy import host
+from . import control, derivatives, trees
 from .control import one_by_one
 from .dense import XlaKernels
 from .settings import tracing
@@ -162,6 +162,16 @@ class JaxBackend(Backend):
 
     def first_success(self, attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
         return control.first_success(attempt, count, skip)
+
+    def known(self, condition: Array) -> bool:
+        return False
+
+    def guarded(self, result: Array) -> tuple[Array, Any]:
+        finite = jnp.isfinite(result).all()
+        return jnp.where(finite, result, jnp.nan), finite
+
+    def attempt(self, hopeful: Callable[[], T], careful: Callable[[Any], T]) -> T:
+        return careful(None)
 
     def detach(self, tree: T) -> T:
         return derivatives.detach(tree)

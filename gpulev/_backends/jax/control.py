@@ -4,18 +4,16 @@ JAX turns a batched `cond` into a select, and runs both sides. Here one side is 
 rows, so a side runs only if some member of the batch takes it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from ..base import Array, T
+from ..arrays import Array, T
 from .settings import varying
 
 _across_devices = ContextVar("across_devices", default=False)
@@ -120,6 +118,12 @@ def cond(condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) ->
     return branch(condition, first_arrays, second_arrays)
 
 
+class _Attempts(NamedTuple):
+    turn: Array
+    done: Array
+    kept: Any
+
+
 def first_success(attempt: Callable[[Any], tuple[Array, T]], count: int, skip: Sequence[Array]) -> T:
     """A loop and not a chain of branches, so that what the attempts share is compiled once."""
     if count == 1:
@@ -129,8 +133,8 @@ def first_success(attempt: Callable[[Any], tuple[Array, T]], count: int, skip: S
     def step(state: Any) -> Any:
         index, done, kept = state
         success, result = attempt(index)
-        return index + 1, done | success, select(done, kept, result)
+        return _Attempts(index + 1, done | success, select(done, kept, result))
 
     first = sum(((~any_member(~flag)).astype(jnp.int32) for flag in skip), jnp.int32(0))
-    start = first, jnp.bool_(False), zeros_like_result(attempt, varying(first))[1]
-    return while_loop(lambda state: (state[0] < count) & any_member(~state[1]), step, start)[2]
+    start = _Attempts(first, jnp.bool_(False), zeros_like_result(attempt, varying(first))[1])
+    return while_loop(lambda state: (state.turn < count) & any_member(~state.done), step, start).kept

@@ -1,7 +1,5 @@
 """Dense block kernels as XLA operations."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import hashing
-from ..base import Array, real_dtype
+from ..arrays import Array, real_dtype
 from ..hashing import Key
 from ..kernels import Block, Kernels
 from .settings import varying

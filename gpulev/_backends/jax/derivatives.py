@@ -5,8 +5,6 @@ of its own, which gives all higher orders. No rule factors anything, so repeated
 terms in the null space are those of Golub and Pereyra, for constant rank. G stands for A^H W A + ridge I.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..base import Array, T, abs2, adjoint, epsilon
+from ..arrays import Array, T, abs2, adjoint, epsilon
 from ..derivatives import Operands, Rule, Spectrum, Whitening
 from . import control
 from .operands import adjoint_times, change, damped, gram_times, moves, times, weighted, without_ignored_values
@@ -33,7 +31,7 @@ def attach(rule: Rule, data: Operands, result: T, prepare: Callable[[Any], Any],
     def tangent(data: Operands, tangents: Operands, result: Any, state: Any) -> Any:
         return _RULES[rule.name](rule, data, tangents, result, prepare(state))
 
-    return _moving(tangent, without_ignored_values(data, per_row=rule.name == "solution"), result, state)
+    return _moving(tangent, without_ignored_values(data.in_units(), per_row=rule.name == "solution"), result, state)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

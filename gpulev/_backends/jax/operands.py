@@ -1,7 +1,5 @@
 """Differentiable products with the operands of a call, dense or sparse, and their directional derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .. import backend_named
-from ..base import Array, adjoint, real_dtype
+from ..arrays import Array, adjoint, real_dtype
 from ..derivatives import Operands
 
 

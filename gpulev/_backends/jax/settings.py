@@ -1,7 +1,5 @@
 """The JAX settings that gpulev's code is traced under, whatever the caller's are."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ..base import T
+from ..arrays import T
 
 _axes: ContextVar[frozenset[Any]] = ContextVar("axes", default=frozenset())
 

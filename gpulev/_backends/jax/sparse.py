@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import hashing
-from ..base import Array, DType, abs2, adjoint, epsilon, real_dtype
+from ..arrays import Array, DType, abs2, adjoint, epsilon, real_dtype
 from ..hashing import Key
 from ..kernels import RUN, Block, Kernels, weigh
-from ..trees import tree
 from .control import fori_loop
 from .dense import XlaKernels
 from .settings import tracing
+from .trees import tree
 
 _CHUNK = 1 << 13  # entries a step on a CPU; a GPU takes _GPU_FACTOR times as many
 _GPU_FACTOR = 64

@@ -1,7 +1,5 @@
 """NumPy and SciPy as a backend."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .. import host
-from ..base import Array, Backend, DType, Machine
-from ..csr import Csr
+from ..arrays import Array, DType
+from ..base import Backend, Machine
+from ..csr_kernels import Csr
 from ..kernels import Kernels
-from . import lapack, threads
+from . import host, lapack, threads
 from .dense import BlasKernels, CompiledKernels
 from .sparse import CompiledSparseKernels, ScipyKernels
 

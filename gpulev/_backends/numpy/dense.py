@@ -1,14 +1,14 @@
 """Dense CPU kernels: BLAS for small or very wide blocks, compiled loops for the rest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .. import hashing, loading
-from ..base import Array, Backend, DType, real_dtype
+from ... import _loading
+from .. import hashing
+from ..arrays import Array, DType, real_dtype
+from ..base import Backend
 from ..hashing import Key
 from ..kernels import RUN, Block, Kernels
 
@@ -23,14 +23,14 @@ _GATHER_LOOP_FROM = 1 << 18  # entries from which the fused gather repays loadin
 
 
 def _loops() -> Any:
-    return loading.module(".dense_loops", __package__)
+    return _loading.module(".dense_loops", __package__)
 
 
 def sketch_columns(bk: Backend, rows: Array, key: Key, size: int, nonzeros: int, dtype: DType) -> Any:
     """The columns `rows` of S as a SciPy matrix."""
     targets, values = hashing.sparse_stack(bk, key, rows, size, nonzeros, real_dtype(dtype))
     starts = np.arange(len(rows) + 1) * nonzeros
-    return loading.module("scipy.sparse").csc_array((values.ravel(), targets.ravel(), starts), shape=(size, len(rows)))
+    return _loading.module("scipy.sparse").csc_array((values.ravel(), targets.ravel(), starts), shape=(size, len(rows)))
 
 
 def loop_operands(block: Block) -> tuple[Array, Array]:

@@ -1,10 +1,8 @@
 """Compiled passes over dense real blocks, whose matrix is diag(root) (a - shift). Empty operands are missing ones."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from ..base import Array
+from ..arrays import Array
 from ..hashing import GOLDEN, MIX_1, MIX_2
 from ..kernels import RUN
 from .jit import helper, loop

@@ -1,7 +1,5 @@
 """Compiling loops with numba: on first use, without the interpreter lock, cached on disk where that is possible."""
 
-from __future__ import annotations
-
 import functools
 import os
 from collections.abc import Callable
@@ -11,20 +9,20 @@ import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from .. import loading
+from ... import _loading
 
 # Helpers allocate nothing, so they are spared numba's reference counting.
 helper = functools.partial(numba.njit, nogil=True, _nrt=False, error_model="numpy", no_cpython_wrapper=True)
 
 
 def _hold_for_fork() -> None:
-    loading.lock.acquire()  # first, since its holder may be waiting for the compiler
+    _loading.lock.acquire()  # first, since its holder may be waiting for the compiler
     global_compiler_lock.acquire()
 
 
 def _release_after_fork() -> None:
     global_compiler_lock.release()
-    loading.lock.release()
+    _loading.lock.release()
 
 
 if hasattr(os, "register_at_fork"):  # another thread may be compiling the user's own functions
@@ -60,7 +58,7 @@ def loop(outputs: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
         def call(*arguments: Any) -> None:
             kinds = tuple(value.dtype if isinstance(value, np.ndarray) else None for value in arguments)
             if kinds not in compiled:
-                with loading.lock:
+                with _loading.lock:
                     if kinds not in compiled:
                         compiled[kinds] = build(arguments)
             compiled[kinds](*arguments)

@@ -1,7 +1,5 @@
 """LAPACK's recursive QR, called so that it releases the interpreter lock, which SciPy's Python wrapper keeps."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_lapack
 
-from ..base import Array
+from ..arrays import Array
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _PANEL = 64  # columns a step; timings are flat from 32 to 128

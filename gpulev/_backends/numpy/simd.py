@@ -4,8 +4,6 @@ The automatic vectoriser leaves short rows to its scalar tail and cannot keep a 
 These few operations can, at the full register width of the host.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

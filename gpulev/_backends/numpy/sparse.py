@@ -1,15 +1,14 @@
 """Sparse CPU kernels: SciPy's products for small matrices, compiled loops for large ones."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .. import hashing, loading
-from ..base import Array, DType, abs2, adjoint
-from ..csr import Csr, CsrKernels
+from ... import _loading
+from .. import hashing
+from ..arrays import Array, DType, abs2, adjoint
+from ..csr_kernels import Csr, CsrKernels
 from ..hashing import Key
 from ..kernels import RUN, Block, weigh
 from .dense import BLOCK_BYTES, loop_operands, sketch_columns
@@ -20,11 +19,11 @@ _SCIPY_RUN = RUN // 4  # the errors of up to four levels add up
 
 
 def _loops() -> Any:
-    return loading.module(".sparse_loops", __package__)
+    return _loading.module(".sparse_loops", __package__)
 
 
 def _scipy(a: Csr, dtype: DType | None = None) -> Any:
-    return loading.module("scipy.sparse").csr_array((a.data, a.indices, a.indptr), shape=a.shape, dtype=dtype)
+    return _loading.module("scipy.sparse").csr_array((a.data, a.indices, a.indptr), shape=a.shape, dtype=dtype)
 
 
 def _arrays(a: Csr) -> list[Array]:
@@ -33,7 +32,7 @@ def _arrays(a: Csr) -> list[Array]:
 
 def _adjoint_product(rows: Any, right: Any) -> Any:
     """rows^H right. SciPy adds the terms one after another, so long columns are cut into runs, level by level."""
-    csr_array, left = loading.module("scipy.sparse").csr_array, rows.T.conj(copy=False).tocsr()
+    csr_array, left = _loading.module("scipy.sparse").csr_array, rows.T.conj(copy=False).tocsr()
     while (runs := -(-np.diff(left.indptr) // _SCIPY_RUN)).max() > 1:
         ends = np.cumsum(runs)
         count = int(ends[-1])

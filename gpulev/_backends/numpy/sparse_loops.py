@@ -1,10 +1,8 @@
 """Compiled passes over CSR blocks, real or complex. An empty `root` means no weights."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from ..base import Array
+from ..arrays import Array
 from ..kernels import RUN
 from .dense_loops import row_hash, sketch_entry
 from .jit import helper, loop

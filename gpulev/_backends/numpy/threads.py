@@ -4,8 +4,6 @@ Row blocks on separate threads beat BLAS's own threading on tall matrices, and i
 cores from the next pass. The setting is global to the process, so holders are counted and the last restores it.
 """
 
-from __future__ import annotations
-
 import functools
 import os
 import threading
@@ -15,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from .. import host
+from . import host
 
 _lock = threading.RLock()
 _holders: set[int] = set()

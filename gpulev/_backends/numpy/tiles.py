@@ -3,13 +3,11 @@
 A tile is a contiguous buffer whose width is a whole number of vectors and whose height is a multiple of TILE_ROWS.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from ..base import Array
+from ..arrays import Array
 from .jit import helper
 from .simd import TILE_ROWS, VECTOR_BYTES, at, load, load_part, mul, prefetch, splat, store, subtract, tile_product
 

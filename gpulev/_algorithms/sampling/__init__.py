@@ -1,0 +1,1 @@
+"""Drawing rows and columns by their scores, and how many are needed."""

@@ -1,0 +1,93 @@
+"""Scores from a sketch, and the sizes of that sketch."""
+
+import math
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Key, abs2
+from ..._backends.hashing import normal
+from ..._rows import Rows
+from ..solve.by_sketch import NONZEROS
+from ..solve.plan import Costs
+from ..solve.preconditioner import from_triangle
+from ..solve.scaling import Problem, in_range
+
+# With these, a Gaussian model leaves 0.4% of the estimates off by more than a factor 2.
+_PROJECTION = 48
+_SPARE_ROWS = 256
+_GUARANTEED_NONZEROS = 8  # at least
+_COLLISION_SHARE = 0.75  # of the error; the other rows take the rest
+
+
+class Sizes(NamedTuple):
+    sketch: int
+    nonzeros: int | None  # None for a Gaussian sketch
+    projection: int | None  # None for no Johnson-Lindenstrauss projection
+
+
+def estimate(rows: Rows, ridge: Any, key: Key, *, sizes: Sizes) -> Array:
+    """The estimator of Drineas, Magdon-Ismail, Mahoney and Woodruff: sketch, QR, project, row norms."""
+    bk, xp = rows.backend, rows.backend.xp
+
+    def run(problem: Problem) -> Array:
+        factor = from_triangle(problem, problem.sketched_triangle(key, sizes.sketch, sizes.nonzeros))
+        basis = factor.whitener
+        dimension = bk.cast(factor.rank, bk.float_dtype)
+        if problem.penalty is not None:
+            dimension = dimension - abs2(problem.penalty[:, None] * basis).sum()
+        if sizes.projection is not None:
+            basis = basis @ gaussian(problem, key.branch(0), sizes.projection)
+        # The inverse of a Wishart matrix is too large on average, by size / (size - dimension - 1).
+        bias = sizes.sketch / xp.maximum(sizes.sketch - dimension - 1, 1)
+        return problem.rows.row_norms(problem.spoiled(basis / xp.sqrt(bias)), most=1)
+
+    return in_range(run, bk.detach(Problem.of(rows, ridge)))
+
+
+def gaussian(problem: Problem, key: Key, columns: int) -> Array:
+    """A d x columns matrix that preserves squared norms on average."""
+    bk, rows = problem.backend, problem.rows
+    numbers = normal(bk, key, bk.xp.arange(rows.shape[1], dtype=bk.index_dtype), columns, bk.float_dtype)
+    return bk.cast(numbers / math.sqrt(columns), bk.wide_dtype(rows.dtype))
+
+
+def default_sizes(rows: Rows, gaussian: bool, sketch: int | None, projection: int | None) -> Sizes | None:
+    """Sizes for estimates that are good enough to sample by, or None if a sketch would not be smaller."""
+    n, d = rows.shape
+    size = sketch or max(4 * d, d + _SPARE_ROWS)
+    if n < d or (size >= n and sketch is None and projection is None):
+        return None
+    # A triangular factor costs as much as a projection with half its columns.
+    columns = projection or (_PROJECTION if d > 2 * _PROJECTION else d)
+    return Sizes(size, None if gaussian else min(NONZEROS, size), columns if columns < d else None)
+
+
+def guaranteed_sizes(rows: Rows, gaussian: bool, eps: float, delta: float) -> Sizes | None:
+    """Sizes that keep every estimate within 1 +- eps, or None if exact scores are cheaper."""
+    (n, d), costs = rows.shape, Costs(rows)
+
+    def sketch_for(error: float) -> int:  # the singular values of a Gaussian sketch, by Davidson and Szarek
+        return math.ceil(((math.sqrt(d) + math.sqrt(2 * math.log(4 / delta))) / (1 - (1 + error) ** -0.5)) ** 2)
+
+    def sizes_for(error: float, columns: int | None) -> Sizes:
+        size = sketch_for(error)
+        return Sizes(size, None if gaussian else _nonzeros_for(size, error, min(n, d * d) / delta), columns)
+
+    half = math.sqrt(1 + eps) - 1
+    columns = math.ceil(2 * math.log(4 * n / delta) / (half - math.log1p(half)))  # chi-squared tails, over all rows
+    choices = {None: costs.gram() + costs.product(d / 2)} | {
+        sizes: costs.sketch(sizes.sketch, sizes.nonzeros) + costs.product(sizes.projection or d / 2)
+        for sizes in (sizes_for(eps, None), sizes_for(half, columns))
+        if sizes.sketch < n
+    }
+    return min(choices, key=choices.__getitem__)
+
+
+def _nonzeros_for(size: int, error: float, odds: float) -> int:
+    """Two rows of leverage 1 that meet in a slot move a score by 1 / nonzeros. Meetings are Poisson distributed."""
+    nonzeros = _GUARANTEED_NONZEROS
+    while 2 * nonzeros <= size:
+        too_many = math.floor(_COLLISION_SHARE * error * nonzeros) + 1
+        if too_many * math.log(nonzeros**2 / size) - math.lgamma(too_many + 1) < -math.log(2 * odds):
+            break
+        nonzeros *= 2
+    return nonzeros

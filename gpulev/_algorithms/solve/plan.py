@@ -1,0 +1,141 @@
+"""The cost model: which routes to try, in which order, and with what size of sketch."""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import epsilon
+from ..._backends.arrays import single_dtype
+from ..._rows import Rows
+from .by_sketch import NONZEROS
+from .probe import probe_size
+
+ROUTES = ("gram", "sketch_gram", "sketch_iterate", "qr")
+SINGLE_GRAM = "single_gram"  # "gram" with its first pass in single precision, which only "auto" takes
+
+_SMALL_FLOPS = 1e7  # up to here plain QR takes about a millisecond, and has the fewest steps
+_SINGLE_SHARE = 0.8  # of the time that single precision has to promise, for the risk that it fails
+_UNPROBED_SHARE = 0.3  # the same where no probe lowers that risk
+_SINGLE_ROUNDS = 3  # of refinement, at five or more digits each
+_PROBE_SHARE = 1 / 12  # the largest share of the rows that is worth probing
+_SKETCH_RATIOS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_LEAST_SKETCH = 512  # a sketch this small costs nothing, and rows rarely collide in it
+_SKETCH_ENTRY_BYTES = 192  # the reading that an entry of a large sketch is worth, in cache misses and copies
+_DIGITS_SHARE = 0.7  # of the precision's digits that iterations have to gain; the sketched solution has the rest
+_QR_HALF_SPEED = 400  # columns at which QR reaches half the speed of a matrix product
+_QR_ROW_FLOPS = 6000  # what a row costs in copies and calls, however short it is
+_TRIANGULAR = 0.75  # the share of a full product's time that a triangular one takes
+_SPARSE_SLOWDOWN = 8  # an indexed update costs about this many entries of a vectorised one
+
+
+class Plan(NamedTuple):
+    routes: tuple[str, ...]
+    gram_sketch: int = 0  # rows of the sketch for "sketch_gram"
+    iterate_sketch: int = 0
+    probe: bool = False  # whether to look at a few rows before trying "gram"
+    thin: bool = False  # whether the factor of a wide matrix has only as many directions as there are rows
+
+
+class Costs:
+    """Estimated seconds for the passes over some rows."""
+
+    def __init__(self, rows: Rows) -> None:
+        kernels = rows.storage.kernels
+        (self.n, self.d), self.k, self.sparse = rows.shape, rows.targets, kernels.sparse
+        self.width, self.eps = kernels.row_width(rows.storage.a), epsilon(rows.dtype)
+        self.machine, self.itemsize = rows.backend.machine(rows.dtype), rows.dtype.itemsize
+        self.wide_flops = rows.backend.machine(rows.backend.wide_dtype(rows.dtype)).flops
+        self.single_flops = rows.backend.machine(single_dtype(rows.dtype)).flops
+        self.remote = rows.storage.read_speed < math.inf and not rows.storage.exports
+        speed = min(self.machine.bandwidth, rows.storage.read_speed)
+        self.read = self.n * (self.width * (2 if self.sparse else 1) + self.k) * rows.dtype.itemsize / speed
+
+    def _pass(self, flops_per_row: float) -> float:
+        return max(self.read, self.n * flops_per_row / self.machine.flops)
+
+    def product(self, columns: float) -> float:
+        return self._pass(2 * self.width * columns * (_SPARSE_SLOWDOWN if self.sparse else 1))
+
+    def gradient(self) -> float:
+        return self.product(2 * self.k) + self.machine.latency
+
+    def gram(self) -> float:
+        slowdown = _SPARSE_SLOWDOWN if self.sparse else 1
+        return self.product(self.width * slowdown / 2 + self.k) + self.d**3 / self.wide_flops
+
+    def single_gram(self) -> float:
+        """With the conversion and the refinement. Never where data comes from a disk or a cluster for each pass."""
+        if self.sparse or self.remote or self.single_flops == self.machine.flops:
+            return math.inf
+        products = self.n * self.d * (self.d + 2 * self.k) / self.single_flops
+        return 2 * self.read + products + 3 * self.d**3 / self.wide_flops + _SINGLE_ROUNDS * self.gradient()
+
+    def second_gram(self) -> float:
+        return (
+            self.product(_TRIANGULAR * self.d)
+            + self._pass(self.d * (self.d + 2 * self.k))
+            + 3 * self.d**3 / self.wide_flops
+        )
+
+    def _qr_flops(self, rows: int) -> float:
+        columns = self.d + self.k
+        return 2 * max(rows - columns / 3, 0) * columns * (columns + _QR_HALF_SPEED) + rows * _QR_ROW_FLOPS
+
+    def qr(self) -> float:
+        rereads = (
+            (min(self.machine.qr_reads, self.d + 1) - 1) * self.n * self.d * self.itemsize / self.machine.bandwidth
+        )
+        return self.read + rereads + self._qr_flops(self.n) / self.machine.flops
+
+    def sketch(self, size: int, nonzeros: int | None = NONZEROS) -> float:
+        """Making a sketch, and its QR factorization."""
+        updates = self.n * (self.width * (_SPARSE_SLOWDOWN if self.sparse else 1) + self.k + 16)
+        making = self.product(size) if nonzeros is None else self.read + updates * nonzeros / self.machine.scatter
+        return (
+            making
+            + size * self.d * _SKETCH_ENTRY_BYTES / self.machine.bandwidth
+            + self._qr_flops(size) / self.wide_flops
+        )
+
+    def iterate(self, size: int) -> float:
+        steps = _DIGITS_SHARE * math.log(self.eps) / math.log(math.sqrt(self.d / size)) + 3
+        return self.sketch(size) + steps * (self.gradient() + 32 * self.d**2 / self.machine.bandwidth)
+
+
+def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = False) -> Plan:
+    """Plan a solve, or a factor that is to be exact by itself. With `square` the factor is d x d for any shape."""
+    (n, d), k = rows.shape, rows.targets
+    if method in ("auto", "qr") and n < d and not square:
+        return _fitting(rows, Plan(("qr",), thin=True))
+    if method == "qr" or (method == "auto" and n * (d + k) ** 2 <= _SMALL_FLOPS):
+        return _fitting(rows, Plan(("qr",)))
+    costs = Costs(rows)
+    gram_sketch = max(2 * d, _LEAST_SKETCH)
+    iterate_sketch = min((max(ratio * d, _LEAST_SKETCH) for ratio in _SKETCH_RATIOS), key=costs.iterate)
+    if method != "auto":
+        return _fitting(rows, Plan((method,), gram_sketch, iterate_sketch))
+    safe = {"qr": costs.qr(), "sketch_gram": costs.sketch(gram_sketch) + costs.second_gram()}
+    if solving:
+        safe = {route: cost + 2 * costs.gradient() for route, cost in safe.items()}
+        safe["sketch_iterate"] = costs.iterate(iterate_sketch)
+    best = min(safe, key=safe.__getitem__)
+    routes, first = [best, "qr"], safe[best]
+    if (gram := costs.gram() + solving * costs.gradient()) < first:
+        routes, first = ["gram", *routes], gram
+    probe = rows.storage.in_memory and not costs.sparse and probe_size(d) <= _PROBE_SHARE * n
+    if solving and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
+        routes = [SINGLE_GRAM, *routes]
+    probe &= routes[0] != best
+    return _fitting(rows, Plan(tuple(dict.fromkeys(routes)), gram_sketch, iterate_sketch, probe))
+
+
+def _fitting(rows: Rows, chosen: Plan) -> Plan:
+    n, d = rows.shape
+    sketch = {"sketch_gram": chosen.gram_sketch, "sketch_iterate": chosen.iterate_sketch}.get(chosen.routes[0], 0)
+    require_room(rows, 6 * (n if chosen.thin else d) + 3 * sketch, "factoring")
+    return chosen
+
+
+def require_room(rows: Rows, height: int, work: str) -> None:
+    """Fail early unless `height` dense rows of [A b] fit in memory."""
+    bk, (n, d) = rows.backend, rows.shape
+    bk.require_memory(height * (d + rows.targets) * bk.wide_dtype(rows.dtype).itemsize, f"{work} a {n} x {d} matrix")

@@ -1,0 +1,143 @@
+"""The one loop of all routes: measure the gradient, stop if the certificate holds, otherwise correct x."""
+
+import math
+from typing import Any, NamedTuple
+
+from ..._backends import Array, adjoint, column_squares
+from .certificate import Certifier, Point
+from .preconditioner import Factor, reciprocal
+from .scaling import Problem
+
+_ROUNDS = 24  # at the worst condition that the cutoff allows, a round still gains a digit
+_STALLS = 3  # rounds without progress after which a route gives up
+_SAFETY = 64  # on a factor's likely distortion, where a bound rests on it instead of on a pass
+_STABLE = 8  # x within this many times the tolerance and the condition needs no further pass
+_PLAIN_STEP_UP_TO = 0.25  # the distortion from which conjugate gradients beat repeated plain steps
+
+
+class Refined(NamedTuple):
+    x: Array
+    squares: Array  # of the residual, without the penalty
+    error: Array
+    iterations: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    x: Array  # in unit-column coordinates
+    squares: Array
+    error: Array
+    outside: Array  # the squared gradient along the dropped directions, over the squared residual
+    best_error: Array
+    best_gradient: Array
+    drift: Array  # how far the factor's roughness can have left x from the solution
+    stalls: Any
+    rounds: Any
+    iterations: Any
+    running: Any
+
+
+def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, wanted: Any = True) -> Refined:
+    """Refine the factor's own solution. No pass is made unless `wanted`."""
+    bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
+    certifier, norms = Certifier(problem, factor), factor.norms[:, None]
+
+    def one_round(state: _State) -> _State:
+        # The certificate is for x as the caller gets it, so x is rounded first.
+        x = bk.widen(bk.cast(state.x / norms, problem.rows.dtype))
+        gradient, squares, total = problem.gradient(x)
+        point = Point(x * norms, adjoint(factor.inverse) @ (gradient / norms), total)
+        slope, step = column_squares(point.whitened), factor.inverse @ point.whitened
+        lost = column_squares(adjoint(factor.null) @ (gradient / norms))
+        # One plain step shrinks the gradient by the distortion. If that is ample, no pass has to confirm it.
+        foreseen = _SAFETY * factor.distortion * certifier.crude(point.x + step, slope) + eps
+        ample = (foreseen <= tol).all() & (factor.distortion * _SAFETY < 1) & (state.iterations < max_iterations)
+
+        def finish() -> _State:
+            left = squares - slope
+            if problem.penalty is not None:
+                damping = problem.penalty[:, None] / norms
+                left = left - ((damping * step).conj() * (damping * (2 * point.x + step))).real.sum(axis=0)
+            done = {"x": point.x + step, "squares": xp.maximum(left, 0), "error": foreseen, "running": ~ample}
+            return state._replace(iterations=state.iterations + 1, outside=lost / xp.abs(total - slope), **done)
+
+        def go_on() -> _State:
+            error = xp.fmin(certifier.quick(point), certifier.careful(point, rotate=False))
+            progress = (error > tol) & ((error < state.best_error / 2) | (slope < state.best_gradient / 4))
+            stalls = state.stalls + ~progress.any()
+            doubtful = (stalls > 0) & ~(error <= tol).all() & xp.isfinite(error).all()
+            error = bk.cond(doubtful, lambda: xp.fmin(error, certifier.careful(point, rotate=True)), lambda: error)
+            # A rough factor's x may be certified, yet far less accurate than that of a stable solver.
+            drift = xp.minimum(state.drift, xp.sqrt(column_squares(step)))
+            attainable = _STABLE * xp.maximum(tol, 4 * eps) * factor.condition * xp.sqrt(column_squares(point.x))
+            open_ = (error > tol) | ((drift > attainable) & (factor.distortion <= _PLAIN_STEP_UP_TO))
+            running = open_.any() & (stalls < _STALLS) & (state.rounds < _ROUNDS) & (state.iterations < max_iterations)
+
+            def correction() -> tuple[Array, Any]:
+                budget = max_iterations - state.iterations
+                return bk.cond(
+                    factor.distortion <= _PLAIN_STEP_UP_TO,
+                    lambda: (step, 1),
+                    lambda: _conjugate_gradients(problem, factor, certifier, point, open_, tol, budget),
+                )
+
+            change, steps = bk.cond(running, correction, lambda: (0 * step, 0))
+            best = xp.minimum(error, state.best_error), xp.minimum(slope, state.best_gradient)
+            counts = state.rounds + 1, state.iterations + steps
+            moved = xp.where(open_[None, :] & running, point.x + change, point.x)
+            return _State(
+                moved, squares, error, lost / total, *best, drift * factor.distortion, stalls, *counts, running
+            )
+
+        return bk.cond(ample, finish, go_on)
+
+    unknown = xp.full(factor.b_norms.shape, math.inf, factor.b_norms.dtype)
+    x = factor.inverse @ factor.projection
+    start = _State(
+        x, unknown, unknown, unknown, unknown, unknown, factor.distortion * xp.sqrt(column_squares(x)), 0, 0, 0, wanted
+    )
+    end = bk.while_loop(lambda state: state.running, one_round, start)
+    converged = (end.error <= tol).all() & factor.sound
+    error = end.error + xp.fmin(factor.dropped, xp.sqrt(end.outside)) * certifier.skew / certifier.size
+    return Refined(end.x / norms, end.squares, error, end.iterations, converged)
+
+
+class _Search(NamedTuple):
+    change: Array
+    residual: Array
+    direction: Array
+    size: Array
+    active: Array
+    steps: Any
+
+
+def _conjugate_gradients(
+    problem: Problem, factor: Factor, certifier: Certifier, point: Point, open_: Array, tol: Any, budget: Any
+) -> tuple[Array, Any]:
+    """Solve Q^H Q y = Q^H r for the correction, until it would certify x or rounding would stall it.
+
+    Working on the correction alone keeps rounding errors in proportion to it. The caller restarts from the true
+    residual, which is what makes the method backward stable (Epperly, Meier and Nakatsukasa, 2024).
+    """
+    bk, xp = problem.backend, problem.backend.xp
+    homogeneous, norms = problem.without_b(), factor.norms[:, None]
+    floor = xp.minimum(problem.eps * xp.maximum(factor.condition / 8, 4), 0.01) ** 2
+    slope = column_squares(point.whitened)
+    unit = xp.sqrt(xp.where(slope > 0, slope, 1))[None, :]
+
+    def step(state: _Search) -> _Search:
+        change, residual, direction, size, active, steps = state
+        move = factor.inverse @ direction
+        curved, _, curvature = homogeneous.gradient(move / norms)
+        length = (size * reciprocal(bk, curvature, active & (curvature > 0)))[None, :]
+        change = change + length * move
+        residual = residual + length * (adjoint(factor.inverse) @ (curved / norms))
+        new_size = column_squares(residual)
+        direction = residual + (new_size * reciprocal(bk, size, active))[None, :] * direction
+        active = active & (new_size > floor) & (certifier.crude(point.x + change * unit, new_size * slope) > tol / 2)
+        return _Search(change, residual, direction, new_size, active, steps + 1)
+
+    residual = point.whitened / unit
+    start = _Search(0 * point.x, residual, residual, column_squares(residual), open_ & (slope > 0), 0)
+    end = bk.while_loop(lambda state: state.active.any() & (state.steps < budget), step, start)
+    return end.change * unit, end.steps

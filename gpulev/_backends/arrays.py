@@ -1,0 +1,69 @@
+"""What all backends' arrays have in common, and arithmetic that needs nothing more."""
+
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+DType = np.dtype[Any]
+T = TypeVar("T")
+Array = Any  # between passes, where a value may as well be a Python number or a placeholder under a trace
+
+
+class Numbers(Protocol):
+    """An array of the caller's library, as passes and public functions return it."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    @property
+    def T(self) -> Any: ...
+    def sum(self, *arguments: Any, **options: Any) -> Any: ...
+    def max(self, *arguments: Any, **options: Any) -> Any: ...
+    def astype(self, *arguments: Any, **options: Any) -> Any: ...
+    def tolist(self) -> Any: ...
+    def __array__(self, *arguments: Any, **options: Any) -> np.ndarray: ...
+    def __len__(self) -> int: ...
+    def __float__(self) -> float: ...
+    def __getitem__(self, other: Any, /) -> Any: ...
+    def __add__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __matmul__(self, other: Any, /) -> Any: ...
+    def __pow__(self, other: Any, /) -> Any: ...
+    def __lt__(self, other: Any, /) -> Any: ...
+    def __gt__(self, other: Any, /) -> Any: ...
+
+
+SINGLE_EPS = 2.0**-23
+
+
+def real_dtype(dtype: DType) -> DType:
+    return np.finfo(dtype).dtype
+
+
+def single_dtype(dtype: DType) -> DType:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def abs2(x: Array) -> Array:
+    return x.real * x.real + x.imag * x.imag if x.dtype.kind == "c" else x * x
+
+
+def column_squares(matrix: Array) -> Array:
+    return abs2(matrix).sum(axis=0)
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def float_range(dtype: DType) -> tuple[float, float]:
+    """The smallest normal number and the largest."""
+    return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)

@@ -1,0 +1,28 @@
+"""Facts about the host."""
+
+import os
+import sys
+from pathlib import Path
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _read(path: str) -> str:
+    try:
+        return Path(path).read_text()
+    except OSError:
+        return ""
+
+
+def free_memory() -> int:
+    """Bytes that this process could still allocate, as far as the system tells."""
+    limits = [int(text) for text in map(_read, _CONTAINER_LIMITS) if text.strip().isdigit()]
+    lines = _read("/proc/meminfo").splitlines()
+    limits += [int(line.split()[1]) * 1024 for line in lines if line.startswith("MemAvailable")]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min(limits, default=sys.maxsize)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

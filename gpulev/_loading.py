@@ -1,0 +1,19 @@
+"""Loading modules and compiled code on first use. A fork waits for that, or its child would inherit held locks."""
+
+import functools
+import importlib
+import logging  # noqa: F401  Imports need its lock. Its handler, if registered before the one below, takes that after.
+import os
+import threading
+from typing import Any
+
+lock = threading.RLock()
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+
+
+@functools.cache
+def module(name: str, package: str | None = None) -> Any:
+    with lock:
+        return importlib.import_module(name, package)

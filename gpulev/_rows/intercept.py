@@ -1,0 +1,121 @@
+"""A matrix with centred columns and a last column of ones, none of which is stored, for any eager kernels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._backends import Array, Block, DType, Kernels, Key, adjoint
+from .._backends.kernels import weigh
+
+
+@dataclass(frozen=True)
+class WithOnes:
+    stored: Any
+    shift: Array | None = None  # still to be taken off the stored rows
+    column: Array | None = None  # in a prepared block: the ones, weighted and scaled
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape[0], self.stored.shape[1] + 1
+
+    @property
+    def dtype(self) -> DType:
+        return self.stored.dtype
+
+
+@dataclass(frozen=True)
+class InterceptKernels(Kernels):
+    """Real blocks only. The intercept counts neither in the ridge penalty nor in the norm of x.
+
+    Where a pass treats the columns of b as it does those of A, the ones travel as a further right-hand side.
+    """
+
+    inner: Kernels
+
+    @property
+    def sparse(self) -> bool:  # type: ignore[override]
+        return self.inner.sparse
+
+    @property
+    def splits_sketches(self) -> bool:  # type: ignore[override]
+        return self.inner.splits_sketches
+
+    @property
+    def for_dense(self) -> Kernels:
+        return self.inner.for_dense
+
+    def block_bytes(self) -> int:
+        return self.inner.block_bytes()
+
+    def row_width(self, a: WithOnes) -> float:
+        return self.inner.row_width(a.stored) + 1
+
+    def metric(self, columns: int) -> Array:
+        return self.backend.cast(self.backend.xp.arange(columns) < columns - 1, self.backend.float_dtype)
+
+    def reads_in_place(self, a: WithOnes, dtype: DType) -> bool:
+        return self.inner.reads_in_place(a.stored, dtype)
+
+    def window(self, a: WithOnes, start: Any, height: int) -> WithOnes:
+        return WithOnes(self.inner.window(a.stored, start, height), a.shift)
+
+    def prepare(self, a: WithOnes, root: Array | None, dtype: DType, scale: Array | None) -> tuple[Any, Array | None]:
+        column = weigh(self.backend, root, self.backend.xp.ones((a.shape[0], 1), dtype))
+        stored, shift = a.stored, a.shift
+        if shift is not None and (self.sparse or scale is not None or shift.dtype != dtype):
+            stored, shift = self.inner.shifted(stored, shift), None  # otherwise the kernels do it as they read
+        stored, root = self.inner.prepare(stored, root, dtype, None if scale is None else scale[:-1])
+        return WithOnes(stored, shift, column if scale is None else column * scale[-1]), root
+
+    def take(self, a: WithOnes, indices: Array, factors: Array, dtype: DType) -> Array:
+        rows = self.inner.take(a.stored, indices, factors, dtype)
+        return self._beside(rows if a.shift is None else rows - factors[:, None] * a.shift, factors[:, None])
+
+    def bad_rows(self, a: WithOnes) -> Array:
+        return self.inner.bad_rows(a.stored)
+
+    def dense(self, block: Block) -> Array:
+        return self._beside(self.inner.dense(_bare(block)), block.a.column)
+
+    def times(self, block: Block, right: Array) -> Array:
+        return self.inner.times(_bare(block), right[:-1]) + block.a.column * right[-1:]
+
+    def adjoint_times(self, block: Block, rows: Array) -> Array:
+        parts = self.inner.adjoint_times(_bare(block), rows), self.cross(block.a.column, rows)
+        return self.backend.xp.concatenate(parts)
+
+    def extent(self, block: Block) -> Array:
+        return self.inner.extent(self._carried(block))
+
+    def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        return self.inner.sparse_sketch(self._carried(block), key, size, nonzeros)
+
+    def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
+        if right is not None:
+            return super().gram(block, right)
+        carried = self._carried(block)
+        square, cross, squares = self.inner.gram(carried, None)
+        last = self._beside(adjoint(cross[:, :1]), self.cross(block.a.column, carried.b))
+        both = self.backend.xp.concatenate([self._beside(square, cross), last])
+        return both[:, : len(both)], both[:, len(both) :], squares[1:]
+
+    def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
+        column = block.a.column
+        shifted = -column * x[-1:] if block.b is None else block.b - column * x[-1:]
+        gradient, squares, along = self.inner.gradient_and_sum(_bare(block)._replace(b=shifted), x[:-1], column)
+        return self.backend.xp.concatenate([gradient, along]), squares
+
+    def row_norms(self, block: Block, right: Array | None) -> Array:
+        if right is None or right.shape[1] == 1 or right[-1, :-1].any():
+            return super().row_norms(block, right)
+        # The ones meet only the last column of a triangular factor.
+        return self.inner.row_norms(_bare(block), right[:-1, :-1]) + self.times(block, right[:, -1:])[:, 0] ** 2
+
+    def _carried(self, block: Block) -> Block:
+        return _bare(block)._replace(b=self.beside_targets(block.a.column, block))
+
+    def _beside(self, left: Array, right: Array) -> Array:
+        return self.backend.xp.concatenate([left, right], axis=1)
+
+
+def _bare(block: Block) -> Block:
+    return block._replace(a=block.a.stored, shift=block.a.shift)
