@@ -29,6 +29,14 @@ def clocked(function: Callable[[], Any]) -> Timed:
     return Timed(time.perf_counter() - start, result)
 
 
+def repeated(function: Callable[[], Any]) -> Timed:
+    """For short calls: the median of as many as fit into a twentieth of a second."""
+    runs = [clocked(function)]
+    while sum(run.seconds for run in runs[-500:]) < 0.05 and len(runs) < 500:
+        runs.append(Timed(clocked(function).seconds, None))
+    return Timed(statistics.median(run.seconds for run in runs), runs[0].result)
+
+
 def race(contenders: dict[str, Callable[[], Any]], clock: Callable[[Any], Timed] = clocked) -> dict[str, Timed]:
     """Median times after a warm-up. The contenders take turns, so that a noisy moment hits them alike."""
     warm = {name: clock(function) for name, function in contenders.items()}

@@ -4,13 +4,18 @@ import math
 import warnings
 from typing import Any
 
+import numpy as np
+
 from .._algorithms.scores import exact
 from .._algorithms.scores.exact import Scored
 from .._algorithms.solve import lstsq as algorithm
 from .._algorithms.solve.fallback import DEFAULT_KEY
 from .._algorithms.solve.plan import ROUTES, plan
-from .._backends import Array, Backend, Key
-from .._inputs import Data, admit, admit_optional, opened
+from .._algorithms.solve.scaling import default_rcond
+from .._algorithms.solve.short_path import short_path
+from .._backends import Array, Backend, Key, backend_named, epsilon
+from .._inputs import Data, Given, admit, admit_optional, opened
+from .._inputs.door import small
 from . import arguments
 from .results import ConvergenceWarning, Solution, route_name
 
@@ -75,12 +80,39 @@ def lstsq(
     >>> solution.x.round(12), solution.rank, solution.converged
     (array([1., 2.]), 2, True)
     """
+    A, b, weights = admit(A, "A"), admit(b, "b"), admit_optional(weights, "weights")
+    plain = tol is rcond is max_iterations is rng is device is progress is None and type(ridge) in (float, int)
+    if (
+        plain
+        and type(method) is str
+        and method == "auto"
+        and ridge >= 0
+        and (found := _solve_small(A, b, weights, ridge))
+    ):
+        return found
     arguments.choice("method", method, SOLVE_METHODS)
-    b, weights = admit(b, "b"), admit_optional(weights, "weights")
     with opened(A, others=(b, weights, ridge, tol, rcond, rng), device=device, progress=progress) as data:
         data = data.with_operands(b, weights)
         settings = settings_of(data.backend, ridge, rcond, tol, max_iterations)
         return solve(data, b.shape, settings, method, fixed_key(data.backend, rng))
+
+
+@np.errstate(all="ignore")
+def _solve_small(A: Given, b: Given, weights: Given | None, ridge: float) -> Solution | None:
+    """The short path with nothing around it. Whatever it cannot certify, bad input too, is left to the general one."""
+    if (whole := small(A, b, weights)) is None:
+        return None
+    dtype, d = whole.dtype, whole.a.shape[1]
+    limits = default_rcond(dtype, d), algorithm.TOLERANCE * epsilon(dtype), algorithm.MAX_ITERATIONS
+    found = short_path(backend_named("numpy"), whole, np.full((1, 1), float(ridge)) if ridge else None, *limits)
+    if not found.certified:
+        return None
+    x, norms, errors, condition = found.x, np.sqrt(found.squares), found.error, np.float64(found.factor.condition)
+    if dtype != x.dtype:
+        x, norms, errors, condition = (part.astype(dtype) for part in (x, norms, errors, condition))
+    if b.array.ndim == 1:
+        x, norms, errors = x[:, 0], norms[0], errors[0]
+    return Solution(x, norms, d, errors, int(found.iterations), True, 0, condition)
 
 
 def solve(

@@ -1,5 +1,6 @@
 """What all backends' arrays have in common, and arithmetic that needs nothing more."""
 
+import functools
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -40,6 +41,7 @@ class Numbers(Protocol):
 SINGLE_EPS = 2.0**-23
 
 
+@functools.cache
 def real_dtype(dtype: DType) -> DType:
     return np.finfo(dtype).dtype
 
@@ -49,7 +51,8 @@ def single_dtype(dtype: DType) -> DType:
 
 
 def adjoint(matrix: Array) -> Array:
-    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+    turned = matrix.T if matrix.ndim <= 2 else matrix.swapaxes(-1, -2)
+    return turned.conj() if matrix.dtype.kind == "c" else turned
 
 
 def abs2(x: Array) -> Array:
@@ -60,10 +63,12 @@ def column_squares(matrix: Array) -> Array:
     return abs2(matrix).sum(axis=0)
 
 
+@functools.cache
 def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
+@functools.cache
 def float_range(dtype: DType) -> tuple[float, float]:
     """The smallest normal number and the largest."""
     return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)

@@ -26,6 +26,12 @@ class GiveUpError(Exception):
     """Ends the hopeful half of `Backend.attempt`, and carries what the careful half needs."""
 
 
+class Summary(NamedTuple):
+    least: Any
+    most: Any  # NaN if any value is
+    total: Any
+
+
 class Machine(NamedTuple):
     """Rough speeds for the cost model. Only their ratios matter."""
 
@@ -42,6 +48,7 @@ class Backend(ABC):
     name: str
     xp: Any
     traced = False  # whether algorithms run on placeholders, whose values Python cannot branch on
+    compiles = False  # whether every planned route costs time, taken or not
 
     def __reduce__(self) -> tuple[Any, ...]:
         return backend_named, (self.name,)
@@ -61,7 +68,7 @@ class Backend(ABC):
         return np.promote_types(dtype, self.float_dtype)
 
     def widen(self, x: Array) -> Array:
-        return self.cast(x, self.wide_dtype(x.dtype))
+        return x if x.dtype.char in "dD" else self.cast(x, self.wide_dtype(x.dtype))
 
     def cast(self, x: Array, dtype: DType) -> Array:
         return x if x.dtype == dtype else x.astype(dtype)
@@ -128,6 +135,24 @@ class Backend(ABC):
         """The sum over the first axis, as a tree."""
         return terms.sum(axis=0)
 
+    def inner(self, left: Array, right: Array) -> Array:
+        """The real inner products of the columns of two small matrices, or of stacks of them."""
+        return (left.conj() * right).real.sum(axis=-2)
+
+    def squares(self, matrix: Array) -> Array:
+        return self.inner(matrix, matrix)
+
+    def summary(self, values: Array) -> Summary:
+        """Over the last axis, which is short."""
+        return Summary(values.min(axis=-1), values.max(axis=-1) + 0 * values.sum(axis=-1), values.sum(axis=-1))
+
+    def spread(self, value: Array) -> Array:
+        """A number for each member of a batch, against a last axis."""
+        return value if isinstance(value, float) else value[..., None]
+
+    def any(self, flags: Array) -> Array:
+        return flags if isinstance(flags, bool) else flags.any()
+
     def peaks(self, matrix: Array) -> Array:
         """The largest magnitude in each column; not finite where an entry is not."""
         return self.xp.abs(matrix).max(axis=0)
@@ -178,7 +203,7 @@ class Backend(ABC):
 
     def known(self, condition: Array) -> bool:
         """For shortcuts that change no result: whether the condition holds, if Python can tell now."""
-        return bool(condition)
+        return condition if isinstance(condition, bool) else bool(condition.all())
 
     def guarded(self, result: Array) -> tuple[Array, Any]:
         """The result of a pass, and whether it is finite. A backend that can raise does so if not."""

@@ -115,7 +115,8 @@ class Kernels(ABC):
     # Primitives, which another format of block replaces
 
     def dense(self, block: Block) -> Array:
-        return weigh(self.backend, block.root, _centred(block))
+        """NaN in a row of weight zero shows here. That leads to scaling, where `prepare` clears the row."""
+        return _centred(block) if block.root is None else block.root[:, None] * _centred(block)
 
     def times(self, block: Block, right: Array) -> Array:
         return weigh(self.backend, block.root, _centred(block) @ right)
@@ -128,7 +129,7 @@ class Kernels(ABC):
         return self.cross(rows, rows)
 
     def peaks(self, block: Block) -> Array:
-        return self.backend.peaks(self.dense(block))
+        return self.backend.peaks(weigh(self.backend, block.root, _centred(block)))
 
     def row_squares(self, block: Block) -> Array:
         return abs2(self.dense(block)).sum(axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends import Backend, backend_named, why_no_gpu
 from .._rows import Rows, Storage
+from .._rows.whole import Whole
 from .arrays import DeviceArrays, HostArrays
 from .dask import DaskArrays, DaskFrames
 from .data import LIBRARY_NAMES, Data
@@ -19,6 +20,7 @@ from .precision import check_dtype, working_dtype
 from .sparse import Sparse
 from .stored import Sliced
 
+_SMALL_ENTRIES = 1 << 19  # from here on, threads and compiled loops repay starting them
 _HOST = HostArrays()
 # The first to recognise a value takes it. The last two recognise more than their own.
 _FAMILIES = (
@@ -117,3 +119,23 @@ def opened(
     with bk.computing(a.array) if like is None else like.rows.storage.computing():
         rows = Rows(_storage(a, bk, device, progress), working_dtype(bk, (a.dtype,)))
         yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, labels=labels)
+
+
+def small(a: Given, b: Given, weights: Given | None) -> Whole | None:
+    """A tall, real, small problem in plain arrays on the host, with nothing to warn of; or None."""
+    if a.family is not _HOST or b.family is not _HOST or (a.labels and b.labels and a.labels[0] is not b.labels[0]):
+        return None
+    matrix, targets = a.array, b.array
+    if matrix.ndim != 2 or not 0 < matrix.size < _SMALL_ENTRIES or not 0 < targets.size < _SMALL_ENTRIES:
+        return None
+    n, d = matrix.shape
+    if n < d or targets.shape[:1] != (n,) or targets.ndim > 2 or "c" in (matrix.dtype.kind, targets.dtype.kind):
+        return None
+    if weights and (
+        weights.family is not _HOST or weights.labels or weights.shape != (n,) or weights.dtype.kind == "c"
+    ):
+        return None
+    dtype = (
+        matrix.dtype if matrix.dtype == float else working_dtype(backend_named("numpy"), (matrix.dtype, targets.dtype))
+    )
+    return Whole.of(matrix, targets, weights and weights.array, dtype)

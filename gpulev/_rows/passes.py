@@ -83,6 +83,10 @@ class Rows:
     def scaled_like(self, other: Rows) -> Rows:
         return replace(self, scale=other.scale, root_scale=other.root_scale, gain=other.gain)
 
+    def zero_targets(self) -> Array:
+        """Which right-hand sides are certainly zero, as far as that shows without a pass."""
+        return (self.b == 0).all(axis=0) if self.storage.in_memory else False
+
     def transposed(self) -> Rows:
         return Rows(self.storage.transposed(), self.dtype)
 
@@ -92,12 +96,19 @@ class Rows:
         sparse = right is None and self.storage.kernels.sparse
         least = self._rows_for(4 * d * d) if sparse else (2 if self._copies() or right is not None else 6) * d
         height = self.block_height(0 if right is None else d, least)
-        return Gram(*self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height))
+        return Gram(
+            *self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height, light=not sparse)
+        )
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
         """M^H r and the squared norms of r = b - M x. Without b, r = -M x."""
         x, k = self._working(x), x.shape[1]
-        return self._fold("gradient", lambda kernels, block: kernels.gradient(block, x), self.block_height(k, 4 * k))
+        return self._fold(
+            "gradient",
+            lambda kernels, block: kernels.gradient(block, x),
+            self.block_height(k, 4 * k),
+            light=not self.storage.kernels.sparse,
+        )
 
     def sketch(self, key: Key, size: int, nonzeros: int | None) -> Numbers:
         """S [M b], where S is sparse with that many nonzeros in a column, or Gaussian for None."""
@@ -161,8 +172,8 @@ class Rows:
             _Reader(kernel, self.dtype, self.scale, self.b_scale, self.root_scale), height, self.b, self.weights, label
         )
 
-    def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add) -> Any:
-        return self.storage.fold(self.job(label, kernel, height), combine)
+    def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add, light: bool = False) -> Any:
+        return self.storage.fold(self.job(label, kernel, height)._replace(light=light and not self._copies()), combine)
 
     def _working(self, small: Array | None) -> Array:
         return None if small is None else self.backend.cast(small, self.dtype)

@@ -17,6 +17,8 @@ from .storage import Combine, Job, Storage, Stored, add
 
 _LEAST_BLOCKS = 16  # of a large matrix, which keeps the copies that XLA makes of a block small beside it
 _SMALL_ENTRIES = 1 << 17  # a block need not be smaller than this
+_WHOLE_ENTRIES = 1 << 24  # up to which a pass that copies little is better off without a loop
+_ONE_LOOP = 64  # blocks whose results may be combined one after another
 
 
 @tree("a")
@@ -49,6 +51,9 @@ class Traced(Storage):
                 return run(0)[1]
             # Two loops of equal length sum nearly as accurately as a tree does.
             zeros, inner = zeros_like_result(run, self._index(0))[1], math.isqrt(count - 1) + 1
+
+            if count <= _ONE_LOOP:
+                return fori_loop(self._index(0), self._index(count), lambda i, part: combine(part, run(i)[1]), zeros)
 
             def group(outer: Array, total: Any) -> Any:
                 first, last = outer * inner, jnp.minimum((outer + 1) * inner, count)
@@ -101,7 +106,7 @@ class Traced(Storage):
         """The number of blocks, and a function from a block's number to its first row and result."""
         n, d = shard.a.shape
         count = -(-n // min(job.height, max(n // _LEAST_BLOCKS, 2 * d, _SMALL_ENTRIES // d)))
-        if job.whole or count == 1:
+        if job.whole or count == 1 or (job.light and n * d <= _WHOLE_ENTRIES):
             return 1, lambda _: (0, job.task(self.kernels, shard))
         height = -(-n // count)
 

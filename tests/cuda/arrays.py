@@ -122,7 +122,7 @@ def _fill_in():
         setattr(ndarray, name, property(operator.attrgetter(f"_array.{name}")))
     for name in ("T", "real", "imag"):
         setattr(ndarray, name, property(lambda self, name=name: self._view(getattr(self._array, name))))
-    for name in ("reshape", "transpose", "diagonal", "view", "ravel"):
+    for name in ("reshape", "transpose", "swapaxes", "diagonal", "view", "ravel"):
         setattr(ndarray, name, lambda self, *given, name=name: self._view(getattr(self._array, name)(*given)))
     for name in ("sum", "max", "min", "all", "any", "argmax"):
         setattr(ndarray, name, reduction(name))

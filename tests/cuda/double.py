@@ -25,7 +25,7 @@ real = None  # the installed CuPy, once `install` has put the double in its plac
 gpu = types.SimpleNamespace(free=1 << 32, processors=1, slowdown=32, errors="ignore")
 
 _AS_IN_NUMPY = """abs arange argpartition argsort ascontiguousarray broadcast_to clip concatenate cos cumsum diag expm1
-    eye fmin frexp full isfinite isnan log log1p minimum ones searchsorted sin sqrt stack where zeros"""
+    eye fmax fmin frexp full isfinite isnan log log1p minimum ones searchsorted sin sqrt stack where zeros"""
 
 
 def asarray(a, dtype=None, order=None):
@@ -257,7 +257,7 @@ def install(held=True):
         contents = {path: {name: _held(path, name, x) for name, x in items.items()} for path, items in contents.items()}
     for path, items in contents.items():
         sys.modules[path] = module = types.ModuleType(path)
-        vars(module).update(items, __version__="double")
+        vars(module).update(items, __version__="14.0.0")
         parent, _, child = path.rpartition(".")
         if parent:
             setattr(sys.modules[parent], child, module)

@@ -171,6 +171,6 @@ def of_new_rows(new: Rows, rows: Rows, ridge: Any, factored: Factored) -> Array:
 
 def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Solved, Scored]:
     """The solution, and the leverage scores that its factor gives."""
-    problem, factor, refined, route = attempts(rows, settings, key, plan)
+    problem, factor, refined, route = attempts(Problem.of(rows, settings.ridge, settings.rcond), settings, key, plan)
     scores = checked_scores(problem.without_b(), polished(problem, factor, _SCORE_ERROR))
     return solved_from(rows, settings.ridge, problem, factor, refined, route), scores

@@ -12,9 +12,9 @@ from .scaling import Problem
 _NOISE = 256
 
 
-def by_qr(problem: Problem, thin: bool) -> Factor:
+def by_qr(problem: Problem, thin: bool, lean: bool = False) -> Factor:
     if not thin:
-        return from_triangle(problem, problem.triangle(), _by_svd_and_pass)
+        return from_triangle(problem, problem.triangle(), _by_svd_and_pass, lean)
     triangle = problem.rows.triangle()  # the penalty's d rows would not fit; `minimum_norm` adds it
     problem.check_range(column_squares(triangle))
     return from_triangle(replace(problem, damping=None), triangle, _by_svd_and_pass)

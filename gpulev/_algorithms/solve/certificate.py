@@ -40,30 +40,28 @@ class Certifier:
         reach = safe_norms(self.bk, column_squares(x) * self.size**2 + self.b_norms**2)
         return self.bk.xp.sqrt(whitened_squares) / reach * (self.skew * self.margin)
 
-    def quick(self, point: Point) -> Array:
-        return _split_bound(self.bk, self.root, point, self.b_norms) * (self.skew * self.margin)
-
     def careful(self, point: Point, rotate: bool) -> Array:
         """Bound the two errors separately. With `rotate`, at the cost of two SVDs, the bounds are the estimates."""
-        bk, xp = self.bk, self.bk.xp
-
-        def bound(root: Array, x: Array) -> Array:
-            whitened = point.whitened
-            if rotate:
-                turn = adjoint(bk.svd(root)[0])
-                root, whitened = turn @ root, turn @ whitened
-            return _split_bound(bk, root, Point(x, whitened, point.squares), self.b_norms)
-
-        unit = bound(self.root, point.x)
-        given = bound(self.root * self.units[None, :], point.x * reciprocal(bk, self.units, self.units > 0)[:, None])
-        return xp.maximum(unit, xp.fmin(given, self.skew * unit)) * self.margin
+        bk, xp, whitened = self.bk, self.bk.xp, point.whitened
+        units = xp.stack([1 + 0 * self.units, self.units])
+        roots = self.root * units[:, None, :]
+        if rotate:
+            turns = adjoint(xp.stack([bk.svd(roots[0])[0], bk.svd(roots[1])[0]]))
+            roots, whitened = turns @ roots, turns @ whitened
+        both = _split_bound(
+            bk,
+            roots,
+            Point(point.x * reciprocal(bk, units, units > 0)[..., None], whitened, point.squares),
+            self.b_norms,
+        )
+        return xp.maximum(both[0], xp.fmin(both[1], self.skew * both[0])) * self.margin
 
 
 def _split_bound(bk: Backend, root: Array, point: Point, b_norms: Array) -> Array:
-    xp, strengths = bk.xp, abs2(root).sum(axis=1)[:, None]
-    size = safe_norms(bk, strengths.sum())
-    reach = safe_norms(bk, column_squares(point.x) + (b_norms / size) ** 2)  # 1 / m
-    mu = (xp.sqrt(point.squares) / reach)[None, :]
+    xp, strengths = bk.xp, abs2(root).sum(axis=-1)[..., None]
+    size = safe_norms(bk, strengths.sum(axis=-2))
+    reach = safe_norms(bk, bk.squares(point.x) + (b_norms / size) ** 2)  # 1 / m
+    mu = (xp.sqrt(point.squares) / reach)[..., None, :]
     shares = point.whitened / xp.where(strengths > 0, strengths + mu * mu, 1)
-    split = column_squares(shares * strengths) + column_squares(adjoint(root) @ (shares * mu))
-    return xp.sqrt(xp.fmin(split, column_squares(point.whitened))) / (reach * size)
+    split = bk.squares(shares * strengths) + bk.squares(adjoint(root) @ (shares * mu))
+    return xp.sqrt(xp.fmin(split, bk.squares(point.whitened))) / (reach * size)

@@ -27,7 +27,7 @@ def _build(route: str, problem: Problem, plan: Plan, key: Key) -> tuple[Factor, 
     elif route == "sketch_iterate":
         factor = by_sketch(problem, key, plan.iterate_sketch)
     else:
-        factor = by_qr(problem, plan.thin)
+        factor = by_qr(problem, plan.thin, plan.lean)
     return factor, ROUTES.index(route)
 
 
@@ -40,8 +40,19 @@ def first_route(problem: Problem, plan: Plan, key: Key, use: Callable[[Factor, A
         success, result = use(factor, index == count - 1)
         return (success if problem.finite is True else success | ~problem.finite), (result, route)
 
+    return bk.first_success(attempt, count, _skipped(problem, plan))
+
+
+def _skipped(problem: Problem, plan: Plan) -> list[Array]:
     grams = sum(route in (SINGLE_GRAM, "gram") for route in plan.routes)
-    return bk.first_success(attempt, count, hopeless(problem, SINGLE_GRAM in plan.routes)[:grams] if plan.probe else [])
+    return hopeless(problem, SINGLE_GRAM in plan.routes)[:grams] if plan.probe else []
+
+
+def probed(problem: Problem, plan: Plan) -> Plan:
+    """A plan that starts with the short path, without that and without "gram" if a probe finds them hopeless."""
+    if any(_skipped(problem, plan)):
+        return plan._replace(routes=plan.routes[1:], probe=False, short=False)
+    return plan._replace(probe=False)
 
 
 def sound_factor(problem: Problem, plan: Plan, key: Key) -> tuple[Factor, Any]:

@@ -1,23 +1,28 @@
-"""Least squares: factor, refine, and move to a safer route if the certificate fails."""
+"""Least squares: the short path, and where that is not certified, safer routes in turn."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._backends import Array, Key, adjoint, real_dtype
-from ..._backends.derivatives import Rule, Whitening
+from ..._backends import Array, Backend, Key, adjoint, real_dtype
+from ..._backends.derivatives import Operands, Rule, Whitening
 from ..._rows import Rows
 from .by_sketch import polished
-from .fallback import first_route, sound_factor, square_factor
+from .fallback import first_route, probed, sound_factor, square_factor
 from .null_space import minimum_norm
 from .plan import Plan
 from .preconditioner import Factor
 from .refinement import Refined, refine
 from .scaling import Problem, in_range, with_b_in_range
+from .short_path import Cholesky, Shortcut, short_path
 
 TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
 MAX_ITERATIONS = 200
 _REFINABLE = 1 / 16  # the distortion up to which plain steps gain a digit each
+
+
+Derivable = tuple[Whitening, Any]  # with the units of `Operands`
 
 
 class Settings(NamedTuple):
@@ -46,22 +51,61 @@ class Factored(NamedTuple):
 
 
 def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
-    return solved_from(rows, settings.ridge, *attempts(rows, settings, key, plan))
+    bk, problem = rows.backend, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond))
+    plan = probed(problem, plan) if plan.short else plan
+    if not plan.short:
+        return solved_from(rows, settings.ridge, *attempts(problem, settings, key, plan))
+    first = shortcut(problem, settings)
+
+    def certified() -> tuple[Solved, Derivable]:
+        return of_shortcut(problem, first), _whitening(problem, first.factor)
+
+    def otherwise() -> tuple[Solved, Derivable]:
+        scaled, factor, refined, route = attempts(replace(problem, known=first.gram), settings, key, plan)
+        whitening = _plain_whitening(scaled, factor)
+        return _in_callers_units(scaled, factor, refined, route), (whitening, scaled.units)
+
+    solved, (whitening, units) = bk.cond(first.certified, certified, otherwise)
+    return _differentiable(
+        bk,
+        solved,
+        Operands(rows.storage.a, rows.b, rows.weights, settings.ridge, units),
+        lambda given: given,
+        whitening,
+    )
 
 
-def attempts(rows: Rows, settings: Settings, key: Key, plan: Plan) -> tuple[Problem, Factor, Refined, Array]:
+def shortcut(problem: Problem, settings: Settings) -> Shortcut:
+    penalty = None if problem.penalty is None else problem.penalty[:, None] ** 2
+    return short_path(
+        problem.backend, problem.rows, penalty, problem.rcond, _tolerance(problem, settings), settings.max_iterations
+    )
+
+
+def of_shortcut(problem: Problem, first: Shortcut) -> Solved:
+    bk, dtype, real = problem.backend, problem.rows.dtype, real_dtype(problem.rows.dtype)
+    norms, errors, condition = (
+        bk.xp.asarray(part, real)
+        for part in (problem.lost(bk.xp.sqrt(first.squares)), first.error, first.factor.condition)
+    )
+    return Solved(bk.cast(first.x, dtype), norms, len(first.x), errors, first.iterations, first.certified, 0, condition)
+
+
+def attempts(problem: Problem, settings: Settings, key: Key, plan: Plan) -> tuple[Problem, Factor, Refined, Array]:
+    """The general way: scale the data if need be, and take the planned routes in turn."""
+
     def run(problem: Problem) -> tuple[Problem, Factor, Refined, Array]:
         def use(factor: Factor, is_last: Any) -> tuple[Array, tuple[Factor, Refined]]:
             wanted = factor.sound | is_last
-            factor = minimum_norm(problem, factor) if plan.thin else _shortest_if(wanted, problem, factor)
-            refined = _refined(problem, factor, settings, wanted)
+            factor = minimum_norm(problem, factor, wanted)
+            refined = _refined(problem, factor, settings, wanted, plan.lean)
             # A route that ran out of the caller's iterations has not failed: a safer one would overrun them.
             return refined.converged | (wanted & (refined.iterations >= settings.max_iterations)), (factor, refined)
 
         (factor, refined), route = first_route(problem, plan, key, use)
         return problem, factor, refined, route
 
-    return in_range(run, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond)))
+    return in_range(run, problem)
 
 
 def factorize(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> tuple[Array, Factored]:
@@ -98,32 +142,55 @@ def solve_factored(rows: Rows, factored: Factored, settings: Settings) -> Solved
 def whiten(state: tuple[Problem, Factor | None], refined_later: bool = False) -> Whitening:
     """A d x d minimum-norm whitener of the caller's matrix, for derivatives. It is exact unless they refine."""
     problem, factor = state[0].without_b(), state[1]
-    bk, dtype, d = problem.backend, problem.rows.dtype, problem.rows.shape[1]
+    d = problem.rows.shape[1]
     if factor is None or factor.inverse.shape[1] < d:
         factor = minimum_norm(problem, square_factor(problem))
-    factor = polished(problem, factor, refined_later * _REFINABLE * (factor.rank == d))
-    p, root = problem.spoiled(problem.unscaled(factor.whitener)), factor.root * problem.column_norms(factor.norms)
+    return _plain_whitening(problem, polished(problem, factor, refined_later * _REFINABLE * (factor.rank == d)))
+
+
+def _plain_whitening(problem: Problem, factor: Factor) -> Whitening:
+    bk, dtype, d = problem.backend, problem.rows.dtype, problem.rows.shape[1]
+    p, root = (
+        problem.spoiled(problem.unscaled_columns(factor.whitener)),
+        factor.root * problem.column_norms(factor.norms),
+    )
     return Whitening(bk.cast(p, dtype), bk.cast(root, dtype), factor.rank < d, factor.distortion, factor.condition)
 
 
-def _shortest_if(wanted: Any, problem: Problem, factor: Factor) -> Factor:
-    needed = wanted & (factor.rank < problem.rows.shape[1])
-    return problem.backend.cond(needed, lambda: minimum_norm(problem, factor), lambda: factor)
+def _whitening(problem: Problem, factor: Cholesky) -> Derivable:
+    bk, dtype, gain = problem.backend, problem.rows.dtype, problem.rows.gain
+    distortion, one = 4 * problem.eps * factor.condition**2, 1 + 0 * factor.condition
+    whitening = Whitening(
+        bk.cast(factor.whitener, dtype), bk.cast(factor.root, dtype), factor.condition < 0, distortion, factor.condition
+    )
+    return whitening, None if problem.rows.weights is None else (one, one if gain is None else problem.finite_gain)
 
 
-def _refined(problem: Problem, factor: Factor, settings: Settings, wanted: Any = True) -> Refined:
-    tol = TOLERANCE * problem.eps if settings.tol is None else settings.tol
-    return refine(problem, factor, tol, settings.max_iterations, wanted)
+def _tolerance(problem: Problem, settings: Settings) -> Any:
+    return TOLERANCE * problem.eps if settings.tol is None else settings.tol
+
+
+def _refined(problem: Problem, factor: Factor, settings: Settings, wanted: Any = True, lean: bool = False) -> Refined:
+    return refine(problem, factor, _tolerance(problem, settings), settings.max_iterations, wanted, lean)
 
 
 def solved_from(rows: Rows, ridge: Any, problem: Problem, factor: Factor, refined: Refined, route: Array) -> Solved:
-    bk, xp, real, b_scale = rows.backend, rows.backend.xp, real_dtype(rows.dtype), problem.rows.b_scale
+    solved, data = _in_callers_units(problem, factor, refined, route), problem.operands(rows, ridge, rows.b)
+    return _differentiable(rows.backend, solved, data, partial(whiten, refined_later=True), (problem, factor))
+
+
+def _in_callers_units(problem: Problem, factor: Factor, refined: Refined, route: Array) -> Solved:
+    bk, xp, dtype, b_scale = problem.backend, problem.backend.xp, problem.rows.dtype, problem.rows.b_scale
     norms = xp.sqrt(refined.squares) if b_scale is None else xp.sqrt(refined.squares) / b_scale
-    x = bk.cast(problem.spoiled(problem.unscaled(refined.x)), rows.dtype)
+    x = bk.cast(problem.spoiled(problem.unscaled(refined.x)), dtype)
     converged = refined.converged & problem.finite & xp.isfinite(x).all()
-    data, prepare = problem.operands(rows, ridge, rows.b), partial(whiten, refined_later=True)
-    x, norms = bk.attach(Rule("solution"), data, (x, problem.spoiled(norms)), prepare, (problem, factor))
     norms, errors, condition = (
-        bk.cast(problem.spoiled(value), real) for value in (problem.lost(norms), refined.error, factor.condition)
+        bk.cast(problem.spoiled(value), real_dtype(dtype))
+        for value in (problem.lost(norms), refined.error, factor.condition)
     )
     return Solved(x, norms, factor.rank, errors, refined.iterations, converged, route, condition)
+
+
+def _differentiable(bk: Backend, solved: Solved, data: Operands, prepare: Callable[[Any], Any], state: Any) -> Solved:
+    x, norms = bk.attach(Rule("solution"), data, (solved.x, solved.residual_norms), prepare, state)
+    return solved._replace(x=x, residual_norms=norms)

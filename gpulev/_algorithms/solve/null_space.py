@@ -48,12 +48,14 @@ def confirmed_null(problem: Problem, part: Part, norms: Array, largest: Array, d
     ).all()
 
 
-def minimum_norm(problem: Problem, factor: Factor) -> Factor:
+def minimum_norm(problem: Problem, factor: Factor, wanted: Any = True) -> Factor:
     """The factor whose whitener gives minimum-norm solutions."""
     bk, d = problem.backend, problem.rows.shape[1]
     if factor.inverse.shape[1] < d:
         return _damped(problem, _moved(problem, factor, _within_row_space(problem, factor)))
-    return bk.cond(factor.rank < d, lambda: _moved(problem, factor, _off_null_space(problem, factor)), lambda: factor)
+    return bk.cond(
+        wanted & (factor.rank < d), lambda: _moved(problem, factor, _off_null_space(problem, factor)), lambda: factor
+    )
 
 
 def _lengths(problem: Problem, factor: Factor) -> Array:

@@ -13,6 +13,7 @@ ROUTES = ("gram", "sketch_gram", "sketch_iterate", "qr")
 SINGLE_GRAM = "single_gram"  # "gram" with its first pass in single precision, which only "auto" takes
 
 _SMALL_FLOPS = 1e7  # up to here plain QR takes about a millisecond, and has the fewest steps
+_COMPILING_FLOPS = 2**33  # up to here, compiling more routes than QR takes longer than they could save in many solves
 _SINGLE_SHARE = 0.8  # of the time that single precision has to promise, for the risk that it fails
 _UNPROBED_SHARE = 0.3  # the same where no probe lowers that risk
 _SINGLE_ROUNDS = 3  # of refinement, at five or more digits each
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
     iterate_sketch: int = 0
     probe: bool = False  # whether to look at a few rows before trying "gram"
     thin: bool = False  # whether the factor of a wide matrix has only as many directions as there are rows
+    short: bool = False  # whether a solve starts with the short path
+    lean: bool = False  # whether the routes after it leave out their shortcuts, which would have to be compiled
 
 
 class Costs:
@@ -106,8 +109,11 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
     (n, d), k = rows.shape, rows.targets
     if method in ("auto", "qr") and n < d and not square:
         return _fitting(rows, Plan(("qr",), thin=True))
+    short, sparse = solving and method == "auto", rows.storage.kernels.sparse
     if method == "qr" or (method == "auto" and n * (d + k) ** 2 <= _SMALL_FLOPS):
-        return _fitting(rows, Plan(("qr",)))
+        return _fitting(rows, Plan(("qr",), short=short, lean=short and rows.backend.compiles))
+    if short and rows.backend.compiles and not sparse and n * d * d <= _COMPILING_FLOPS:
+        return _fitting(rows, Plan(("qr",), short=True, lean=True))
     costs = Costs(rows)
     gram_sketch = max(2 * d, _LEAST_SKETCH)
     iterate_sketch = min((max(ratio * d, _LEAST_SKETCH) for ratio in _SKETCH_RATIOS), key=costs.iterate)
@@ -125,7 +131,8 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
     if solving and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
         routes = [SINGLE_GRAM, *routes]
     probe &= routes[0] != best
-    return _fitting(rows, Plan(tuple(dict.fromkeys(routes)), gram_sketch, iterate_sketch, probe))
+    short &= routes[0] == "gram" and not rows.backend.compiles
+    return _fitting(rows, Plan(tuple(dict.fromkeys(routes)), gram_sketch, iterate_sketch, probe, short=short))
 
 
 def _fitting(rows: Rows, chosen: Plan) -> Plan:

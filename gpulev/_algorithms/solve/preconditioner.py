@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from ..._backends import Array, Backend, abs2, adjoint, column_squares
 from .scaling import Problem
+from .short_path import CLEAR_MARGIN
 
 _POWER_STEPS = 2  # started from the longest row, two steps come within a few tens of percent
-_CLEAR_MARGIN = 8  # how far the estimated condition has to stay from the cutoff for the SVD to be skipped
 
 
 class Factor(NamedTuple):
@@ -97,7 +97,7 @@ def truncated(bk: Backend, values: Array, vectors: Array, kept: Array, projectio
 
 
 def clear_of_cutoff(problem: Problem, condition: Array) -> Array:
-    return condition * _CLEAR_MARGIN * problem.backend.xp.maximum(problem.rcond, problem.eps) < 1
+    return condition * CLEAR_MARGIN * problem.backend.xp.maximum(problem.rcond, problem.eps) < 1
 
 
 def unit_root(problem: Problem, triangle: Array) -> tuple[Array, Array, Array, Array]:
@@ -113,11 +113,13 @@ def by_svd(problem: Problem, root: Array, projection: Array, norms: Array) -> Pa
     return truncated(problem.backend, values, adjoint(right), kept, adjoint(left) @ projection)
 
 
-def from_triangle(problem: Problem, triangle: Array, in_doubt: Callable[..., Part] = by_svd) -> Factor:
+def from_triangle(
+    problem: Problem, triangle: Array, in_doubt: Callable[..., Part] = by_svd, lean: bool = False
+) -> Factor:
     """The factor for R of [M b]. It costs an SVD only where the rank is in doubt."""
     bk = problem.backend
     root, projection, norms, b_norms = unit_root(problem, triangle)
-    if root.shape[0] < root.shape[1]:
+    if lean or root.shape[0] < root.shape[1]:
         part = in_doubt(problem, root, projection, norms)
     else:
         full = whole(bk, root, projection)

@@ -7,10 +7,10 @@ from ..._backends import Array, adjoint, column_squares
 from .certificate import Certifier, Point
 from .preconditioner import Factor, reciprocal
 from .scaling import Problem
+from .short_path import SAFETY, plain_step
 
 _ROUNDS = 24  # at the worst condition that the cutoff allows, a round still gains a digit
 _STALLS = 3  # rounds without progress after which a route gives up
-_SAFETY = 64  # on a factor's likely distortion, where a bound rests on it instead of on a pass
 _STABLE = 8  # x within this many times the tolerance and the condition needs no further pass
 _PLAIN_STEP_UP_TO = 0.25  # the distortion from which conjugate gradients beat repeated plain steps
 
@@ -37,8 +37,8 @@ class _State(NamedTuple):
     running: Any
 
 
-def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, wanted: Any = True) -> Refined:
-    """Refine the factor's own solution. No pass is made unless `wanted`."""
+def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, wanted: Any, lean: bool) -> Refined:
+    """Refine the factor's own solution. No pass is made unless `wanted`. `lean` is for a factor from QR and an SVD."""
     bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
     certifier, norms = Certifier(problem, factor), factor.norms[:, None]
 
@@ -50,22 +50,20 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
         slope, step = column_squares(point.whitened), factor.inverse @ point.whitened
         lost = column_squares(adjoint(factor.null) @ (gradient / norms))
         # One plain step shrinks the gradient by the distortion. If that is ample, no pass has to confirm it.
-        foreseen = _SAFETY * factor.distortion * certifier.crude(point.x + step, slope) + eps
-        ample = (foreseen <= tol).all() & (factor.distortion * _SAFETY < 1) & (state.iterations < max_iterations)
+        foreseen = SAFETY * factor.distortion * certifier.crude(point.x + step, slope) + eps
+        ample = (foreseen <= tol).all() & (factor.distortion * SAFETY < 1) & (state.iterations < max_iterations)
 
         def finish() -> _State:
-            left = squares - slope
-            if problem.penalty is not None:
-                damping = problem.penalty[:, None] / norms
-                left = left - ((damping * step).conj() * (damping * (2 * point.x + step))).real.sum(axis=0)
-            done = {"x": point.x + step, "squares": xp.maximum(left, 0), "error": foreseen, "running": ~ample}
+            penalty = None if problem.penalty is None else (problem.penalty[:, None] / norms) ** 2
+            moved = plain_step(bk, point.x, gradient / norms, factor.inverse, squares, penalty)
+            done = {"x": moved.x, "squares": moved.squares, "error": foreseen, "running": ~ample}
             return state._replace(iterations=state.iterations + 1, outside=lost / xp.abs(total - slope), **done)
 
         def go_on() -> _State:
-            error = xp.fmin(certifier.quick(point), certifier.careful(point, rotate=False))
+            error = certifier.careful(point, rotate=lean)
             progress = (error > tol) & ((error < state.best_error / 2) | (slope < state.best_gradient / 4))
             stalls = state.stalls + ~progress.any()
-            doubtful = (stalls > 0) & ~(error <= tol).all() & xp.isfinite(error).all()
+            doubtful = not lean and (stalls > 0) & ~(error <= tol).all() & xp.isfinite(error).all()
             error = bk.cond(doubtful, lambda: xp.fmin(error, certifier.careful(point, rotate=True)), lambda: error)
             # A rough factor's x may be certified, yet far less accurate than that of a stable solver.
             drift = xp.minimum(state.drift, xp.sqrt(column_squares(step)))
@@ -81,7 +79,7 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
                     lambda: _conjugate_gradients(problem, factor, certifier, point, open_, tol, budget),
                 )
 
-            change, steps = bk.cond(running, correction, lambda: (0 * step, 0))
+            change, steps = (step, running) if lean else bk.cond(running, correction, lambda: (0 * step, 0))
             best = xp.minimum(error, state.best_error), xp.minimum(slope, state.best_gradient)
             counts = state.rounds + 1, state.iterations + steps
             moved = xp.where(open_[None, :] & running, point.x + change, point.x)
@@ -89,7 +87,7 @@ def refine(problem: Problem, factor: Factor, tol: Any, max_iterations: Any, want
                 moved, squares, error, lost / total, *best, drift * factor.distortion, stalls, *counts, running
             )
 
-        return bk.cond(ample, finish, go_on)
+        return bk.cond(not lean and ample, finish, go_on)
 
     unknown = xp.full(factor.b_norms.shape, math.inf, factor.b_norms.dtype)
     x = factor.inverse @ factor.projection

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,10 +16,16 @@ from ..._backends.kernels import Gram
 from ..._rows import Rows
 
 
-def _safe(squares: Array, dtype: Any) -> Array:
+def in_safe_range(squares: Array, dtype: Any) -> Array:
     """The margins leave room for residuals at rounding level, and for products of three such norms."""
+    least, most = _safe_range(dtype)
+    return (squares >= least) & (squares <= most)
+
+
+@functools.cache
+def _safe_range(dtype: Any) -> tuple[float, float]:
     least, most = float_range(dtype)
-    return (squares >= least ** (1 / 2)) & (squares <= most ** (2 / 3))
+    return least ** (1 / 2), most ** (2 / 3)
 
 
 def _finite_gain(rows: Rows) -> Array:
@@ -27,6 +34,7 @@ def _finite_gain(rows: Rows) -> Array:
     return bk.xp.minimum(bk.cast(bk.xp.asarray(rows.gain), bk.float_dtype), float_range(bk.float_dtype)[1] / 2**24)
 
 
+@functools.lru_cache
 def default_rcond(dtype: Any, columns: int) -> float:
     """Just above the singular values that rounding gives a null direction of a matrix with unit columns."""
     return epsilon(dtype) * max(32, 2 * math.sqrt(columns))
@@ -38,7 +46,7 @@ class Gradient(NamedTuple):
     total: Array  # the same with the penalty
 
 
-@tree("rows", "damping", "metric", "rcond", "finite")
+@tree("rows", "damping", "metric", "rcond", "finite", "known")
 @dataclass(frozen=True)
 class Problem:
     """Minimise |M x - b|^2 + |damping metric x|^2, and among minimisers |metric x|, for a diagonal metric.
@@ -51,6 +59,7 @@ class Problem:
     metric: Array
     rcond: Any
     finite: Any = True  # False once a traced backend, which cannot raise, has met bad values
+    known: Gram | None = None  # what the short path found for `rows`
 
     @classmethod
     def of(cls, rows: Rows, ridge: Any = None, rcond: Any = None) -> Problem:
@@ -74,11 +83,11 @@ class Problem:
         return None if self.damping is None else self.damping * self.metric
 
     def without_b(self) -> Problem:
-        return replace(self, rows=self.rows.without_b())
+        return replace(self, rows=self.rows.without_b(), known=None)
 
     def gram(self, right: Array | None = None) -> Gram:
         xp, penalty = self.backend.xp, self.penalty
-        gram, cross, b_squares = self.rows.gram(right)
+        gram, cross, b_squares = self.rows.gram(right) if self.known is None or right is not None else self.known
         if penalty is not None and right is None:
             gram = gram + xp.diag(penalty * penalty)
         elif penalty is not None:
@@ -92,7 +101,7 @@ class Problem:
         """The same from a pass in single precision. The matrix is NaN if the data is beyond that range."""
         xp, rows, single = self.backend.xp, self.rows, single_dtype(self.rows.dtype)
         gram, cross, b_squares = replace(rows, dtype=single, scale=None, b_scale=None).gram()
-        gram = xp.where(_safe(xp.concatenate([gram.diagonal().real, b_squares]), single).all(), gram, math.nan)
+        gram = xp.where(in_safe_range(xp.concatenate([gram.diagonal().real, b_squares]), single).all(), gram, math.nan)
         if rows.scale is not None:
             gram, cross = rows.scale[:, None] * gram * rows.scale[None, :], rows.scale[:, None] * cross
         if rows.b_scale is not None:
@@ -133,7 +142,7 @@ class Problem:
             self._check(squares, lambda rows: rows)
 
     def _check(self, squares: Array, view: Callable[[Rows], Rows]) -> None:
-        safe = _safe(squares, self.rows.dtype)
+        safe = in_safe_range(squares, self.rows.dtype)
         if not safe.all():
             extent = view(self.rows).extent()
             if not (safe | ((extent[-len(safe) :] == 0) & (squares == 0))).all():
@@ -149,7 +158,9 @@ class Problem:
         scale = self._inverse_power(xp.broadcast_to(peaks.max(), (d,)) if alike else peaks)
         b_scale = None if rows.b is None else self._inverse_power(extent[d:])
         rows = replace(rows, scale=scale, b_scale=b_scale)
-        return replace(self, rows=rows, damping=damping, metric=self.metric * bk.widen(scale), finite=finite)
+        return replace(
+            self, rows=rows, damping=damping, metric=self.metric * bk.widen(scale), finite=finite, known=None
+        )
 
     def with_b_scaled(self, extent: Array | None) -> Problem:
         bk, rows = self.backend, self.rows
@@ -162,8 +173,12 @@ class Problem:
         peaks = xp.clip(xp.where(peaks > 0, peaks, 0.5), 4 * least, most / 8)
         return self.backend.cast(xp.frexp(peaks)[0] / peaks, real_dtype(self.rows.dtype))
 
-    def unscaled(self, x: Array) -> Array:
+    def unscaled_columns(self, x: Array) -> Array:
         """Coefficients of M as coefficients of A."""
+        return x if self.rows.scale is None else x * self.backend.widen(self.rows.scale)[:, None]
+
+    def unscaled(self, x: Array) -> Array:
+        """The same for a solution, which is also in the units of b."""
         rows, bk = self.rows, self.backend
         units = 1.0 if rows.scale is None else bk.widen(rows.scale)[:, None]
         return x * (units if rows.b_scale is None else units / bk.widen(rows.b_scale)[None, :])
@@ -182,8 +197,15 @@ class Problem:
 
     def operands(self, rows: Rows, ridge: Any, b: Any = None) -> Operands:
         """What a result is a function of, with the weights and the ridge in this problem's units."""
-        units = None if self.rows.root_scale is None else (self.rows.root_scale, _finite_gain(self.rows))
-        return Operands(rows.storage.a, b, rows.weights, ridge, units)
+        return Operands(rows.storage.a, b, rows.weights, ridge, self.units)
+
+    @property
+    def units(self) -> Any:
+        return None if self.rows.root_scale is None else (self.rows.root_scale, self.finite_gain)
+
+    @property
+    def finite_gain(self) -> Array:
+        return _finite_gain(self.rows)
 
     def spoiled(self, result: Array) -> Array:
         """NaN in place of a result computed from bad values."""

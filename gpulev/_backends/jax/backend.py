@@ -13,15 +13,15 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import library_of
-from ..arrays import Array, DType, T
-from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine
+from ..arrays import Array, DType, T, real_dtype
+from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine, Summary
 from ..derivatives import Operands, Rule
 from ..kernels import Kernels
 from ..numpy import host
 from . import control, derivatives, trees
 from .control import one_by_one
 from .dense import XlaKernels
-from .settings import tracing
+from .settings import tracing, varying
 from .sparse import Coo, CooKernels
 
 _cholesky = one_by_one(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
@@ -77,7 +77,7 @@ def _with_automatic_axes(function: Callable[..., Any], operands: tuple[Any, ...]
 class JaxBackend(Backend):
     name = "jax"
     xp = jnp
-    traced = True
+    traced = compiles = True
 
     @property
     def float_dtype(self) -> DType:
@@ -133,6 +133,19 @@ class JaxBackend(Backend):
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         return _eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+
+    # On a CPU, XLA compiles two kernels for a sum of over 32 terms, and one or none for a product.
+
+    def inner(self, left: Array, right: Array) -> Array:
+        return jnp.ones(left.shape[-2], real_dtype(left.dtype)) @ (left.conj() * right).real
+
+    def summary(self, values: Array) -> Summary:
+        def merge(first: Any, second: Any) -> Any:
+            return lax.min(first[0], second[0]), lax.max(first[1], second[1]), first[2] + second[2]
+
+        starts = tuple(jnp.asarray(start, values.dtype) for start in (jnp.inf, -jnp.inf, 0))
+        least, most, total = lax.reduce((values,) * 3, varying(starts), merge, (values.ndim - 1,))
+        return Summary(least, most + 0 * total, total)
 
     def peaks(self, matrix: Array) -> Array:
         return jnp.where(jnp.isnan(matrix), jnp.inf, jnp.abs(matrix)).max(axis=0)  # XLA's long maxima drop NaN

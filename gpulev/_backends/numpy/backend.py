@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array, DType
-from ..base import Backend, Machine
+from ..base import Backend, Machine, Summary
 from ..csr_kernels import Csr
 from ..kernels import Kernels
 from . import host, lapack, threads
@@ -27,6 +27,13 @@ def _factorizing(matrix: Array, effort: float) -> AbstractContextManager[None]:
     """`effort` is the flops for an m x n matrix, in units of m n^2."""
     large = effort * matrix.size * min(matrix.shape) >= _THREADED_FROM
     return threads.serial_blas(False) if large else nullcontext()
+
+
+def _triangular(name: str, matrix: Array, lower: int) -> tuple[Array, int]:
+    if len(matrix) ** 3 < 3 * _THREADED_FROM:
+        return lapack.routine(name, matrix.dtype)(matrix, lower)
+    with threads.serial_blas(False):
+        return lapack.routine(name, matrix.dtype)(matrix, lower)
 
 
 class NumpyBackend(Backend):
@@ -47,15 +54,13 @@ class NumpyBackend(Backend):
         return ScipyKernels(self) if sparse else BlasKernels(self)
 
     def cholesky(self, gram: Array) -> Array:
-        with _factorizing(gram, 1 / 3):
-            upper, info = scipy.linalg.get_lapack_funcs("potrf", (gram,))(gram)
+        upper, info = _triangular("potrf", gram, 0)
         return np.full_like(gram, np.nan) if info else upper
 
     def invert_upper(self, upper: Array) -> Array:
-        if np.isnan(upper[0, 0]):  # from a Cholesky factorization that failed
+        if upper[0, 0] != upper[0, 0]:  # from a Cholesky factorization that failed
             return upper
-        with _factorizing(upper, 1 / 3):  # LAPACK keeps X R - I small; by the transpose, R X - I is
-            inverse, info = scipy.linalg.get_lapack_funcs("trtri", (upper,))(upper.T, lower=True)
+        inverse, info = _triangular("trtri", upper.T, 1)  # LAPACK keeps X R - I small; by the transpose, R X - I is
         return np.full_like(upper, np.nan) if info else inverse.T
 
     def lu(self, matrix: Array) -> tuple[Array, Array]:
@@ -81,6 +86,16 @@ class NumpyBackend(Backend):
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
         with _factorizing(matrix, 10):
             return super().eigh(matrix)
+
+    def inner(self, left: Array, right: Array) -> Array:
+        return np.vecdot(left, right, axis=-2).real  # type: ignore[call-overload]
+
+    def summary(self, values: Array) -> Summary:
+        if values.ndim > 1:
+            return super().summary(values)
+        numbers = values.tolist()  # Python's own arithmetic is several times faster than that of NumPy's scalars
+        total = sum(numbers)
+        return Summary(min(numbers), max(numbers) + 0 * total, total)
 
     def total(self, terms: Array) -> Array:
         while len(terms) > _PLAIN_SUM and terms[0].size > 1:  # NumPy sums pairwise only along contiguous entries

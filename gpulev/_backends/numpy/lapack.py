@@ -5,9 +5,10 @@ import functools
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import cython_lapack
 
-from ..arrays import Array
+from ..arrays import Array, DType
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _PANEL = 64  # columns a step; timings are flat from 32 to 128
@@ -22,6 +23,11 @@ def _geqrt(char: str) -> Any:
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 9)(address(capsule, name(capsule)))
+
+
+@functools.cache
+def routine(name: str, dtype: DType) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
 
 def triangle(matrix: Array) -> Array:

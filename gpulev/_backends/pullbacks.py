@@ -1,0 +1,144 @@
+"""The derivatives of solutions and scores, once for every library that differentiates.
+
+Values are computed on detached data. A pullback takes the gradient in a value to those in the operands, each as a
+function to call if it is wanted. Whatever it takes from the factor has a pullback too, which gives all higher orders.
+None factors anything, so repeated singular values are harmless. The terms in the null space are those of Golub and
+Pereyra, for constant rank. G stands for A^H W A + ridge I, and leading axes are a batch.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .arrays import Array, T
+from .derivatives import Operands, Whitening
+
+Gradients = dict[str, Callable[[], Array]]
+
+_ACCURATE = 64  # epsilons times the condition, by estimates of the error that are some ten times too high
+_MOST_STEPS = 16  # each gains a digit or more
+
+
+class Basis(NamedTuple):
+    p: Array  # P P^H is the pseudoinverse of G
+    null: Array  # the projector on the null space, or None where there certainly is none
+
+
+class _Refinement(NamedTuple):
+    y: Array
+    error: Array
+    steps: Any
+
+
+def _h(matrix: Array) -> Array:
+    return matrix.conj().mT
+
+
+class Calculus(ABC):
+    """A library supplies the abstract methods, for its dense and sparse matrices."""
+
+    xp: Any
+
+    @abstractmethod
+    def times(self, a: Any, right: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint_times(self, a: Any, rows: Array) -> Array: ...
+
+    @abstractmethod
+    def outer(self, a: Any, *pairs: tuple[Array, Array]) -> Array:
+        """The sum of left right^H over the pairs, at the entries that `a` stores."""
+
+    @abstractmethod
+    def moving(self, pullback: Callable[[Operands, Any, Any], Gradients], data: Operands, value: T) -> T:
+        """`value`, as a function of `data` whose derivative is pullback(data, value, gradient)."""
+
+    @abstractmethod
+    def solved(self, data: Operands, whitening: Whitening, null: Array, small: Array) -> tuple[Array, Array]:
+        """y = G^+ small and A y, from `refined` but differentiable. `small` is in the row space."""
+
+    @abstractmethod
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T: ...
+
+    def weighted(self, data: Operands, rows: Array) -> Array:
+        return rows if data.weights is None else data.weights[..., None] * rows
+
+    def damped(self, data: Operands, x: Array) -> Array:
+        return 0 * x if data.ridge is None else data.ridge[..., None, None] * x
+
+    def refined(self, data: Operands, whitening: Whitening, small: Array, rows: Array = None) -> Array:
+        """G^+ (A^H rows + small). That product alone would square the condition, so it is refined like a solution."""
+        xp, p = self.xp, whitening.p
+        attainable, rate = xp.finfo(p.dtype).eps * whitening.condition, whitening.distortion.clip(max=0.5)
+
+        def step(state: _Refinement) -> _Refinement:
+            fit = self.weighted(data, self.times(data.a, state.y))
+            descent = (
+                self.adjoint_times(data.a, -fit if rows is None else rows - fit) + small - self.damped(data, state.y)
+            )
+            return _Refinement(state.y + p @ (_h(p) @ descent), state.error * rate, state.steps + 1)
+
+        def unfinished(state: _Refinement) -> Array:
+            rough = (state.error > _ACCURATE * attainable).any() & (state.steps < _MOST_STEPS)
+            return rough | (with_rows & (state.steps == 0))
+
+        with_rows, error = (
+            rows is not None and (rows != 0).any(),
+            xp.maximum(rate, 4 * attainable * whitening.condition),
+        )
+        start = _Refinement(p @ (_h(p) @ small), error if rows is None else xp.where(with_rows, error / rate, error), 0)
+        return self.while_loop(unfinished, step, start).y
+
+    def basis(self, data: Operands, whitening: Whitening) -> Basis:
+        p, null = whitening.p, None
+        if whitening.deficient is not False:
+            identity = self.xp.diag(self.xp.ones_like(p.reshape(-1, p.shape[-1])[0]))
+            null = self.xp.where(whitening.deficient[..., None, None], identity - p @ whitening.root, 0)
+        return self.moving(self._basis_pullback, data._replace(b=None), Basis(p, null))
+
+    def _basis_pullback(self, data: Operands, basis: Basis, gradient: Basis) -> Gradients:
+        p, null = basis
+        inner = -(_h(p) @ gradient.p + _h(gradient.p) @ p) / 2
+        rows, right = self.times(data.a, p), p @ inner
+        if null is not None:  # the null space turns with A
+            right = right + _h(null) @ (gradient.p @ (_h(p) @ p) - (gradient.null + _h(gradient.null)) @ p)
+        return {
+            "a": lambda: self.outer(data.a, (self.weighted(data, rows), right)),
+            "weights": lambda: ((rows @ inner) * rows.conj()).real.sum(-1) / 2,
+            "ridge": lambda: ((p @ inner) * p.conj()).real.sum((-2, -1)) / 2,
+        }
+
+    def solution_pullback(self, whitening: Whitening, data: Operands, solved: Any, gradient: Any) -> Gradients:
+        """For x and the residual norms. The gradient in A is one thin product."""
+        xp, (x, norms), (p, null) = self.xp, solved, self.basis(data, whitening)
+        share = (gradient[1] * (norms > 0) / xp.where(norms > 0, norms, 1))[..., None, :]
+        pull = gradient[0] - self.damped(data, x) * share  # the residual is orthogonal to A, but for the penalty's part
+        outside = None if null is None else _h(null) @ pull
+        y, image = self.solved(data, whitening, null, pull if outside is None else pull - outside)
+
+        k, dual = (
+            x.shape[-1],
+            None if null is None else xp.where(whitening.deficient[..., None, None], p @ (_h(p) @ x), 0),
+        )
+        fits = functools.cache(lambda: self.times(data.a, x if dual is None else xp.concatenate([x, dual], -1)))
+        residual = functools.cache(lambda: data.b - fits()[..., :k])
+
+        def of_a() -> Array:
+            left, right = residual(), y - x * share
+            if outside is not None:
+                left, right = xp.concatenate([left, fits()[..., k:]], -1), xp.concatenate([right, outside], -1)
+            return self.outer(data.a, (self.weighted(data, left), right), (self.weighted(data, image), -x))
+
+        return {
+            "a": of_a,
+            "b": lambda: self.weighted(data, image + residual() * share),
+            "weights": lambda: (residual().conj() * (image + residual() * share / 2)).real.sum(-1),
+            "ridge": lambda: -(y.conj() * x).real.sum((-2, -1)),
+        }
+
+    def scores(self, data: Operands, left: Array, right: Array, axis: int) -> Array:
+        """The scores as a differentiable formula, where left right^H stands for the pseudoinverse of G."""
+        rows = self.weighted(data, self.times(data.a, right))
+        first, second = (left, self.adjoint_times(data.a, rows)) if axis else (self.times(data.a, left), rows)
+        return (first * second.conj()).real.sum(-1)
