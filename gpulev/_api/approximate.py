@@ -123,6 +123,7 @@ def _sample(data: Data, scores: Any, key: Key, method: str, size: Any, eps: Any,
 
 def _guaranteed_size(pool: Pool, rank: int, eps: float, delta: float, beta: Any, method: str) -> tuple[int, int | None]:
     """The size of the sample and the number of rows to keep. The number of columns stands in for the rank."""
+    pool.check(pool.survey)
     if beta is None:  # overestimates that sum to s give each row a probability of at least its score over s
         if not pool.concrete:
             raise ValueError("eps cannot be used with traced scores, whose sum would decide a shape; give size")

@@ -11,7 +11,8 @@ from .._algorithms.sampling import bounds, draws
 from .._algorithms.sampling.gathered import distortion, gather
 from .._algorithms.solve.plan import plan
 from .._backends import Array, Backend, DType, Key, Numbers, backend_named, tree
-from .._inputs import Data, admit, opened
+from .._backends.drawing import Survey
+from .._inputs import Data, Given, admit, opened
 from .._inputs.labels import Labels
 from . import arguments
 
@@ -112,10 +113,11 @@ def sample_rows(
 
 @dataclass(frozen=True)
 class Pool:
-    """Scores that have been checked, as far as a trace allows."""
+    """Scores to draw from."""
 
+    scores: Given
     data: Data
-    survey: draws.Survey
+    survey: Survey
 
     @property
     def concrete(self) -> bool:
@@ -124,13 +126,26 @@ class Pool:
     def run(self, algorithm: Any, *operands: Any, **options: Any) -> Any:
         return self.data.backend.run(algorithm, self.data.rows.storage, self.survey, *operands, **options)
 
+    def check(self, found: Survey) -> None:
+        """Raise the error for invalid scores, as far as a trace allows."""
+        if self.concrete and ((found.faults > 0) | (found.positives == 0)):
+            self.data.diagnose()
+            if found.faults > 0:
+                raise ValueError(
+                    f"scores must not be negative, but one is in row {int((self.scores.loaded() < 0).argmax())}"
+                )
+            raise ValueError("scores are all zero; at least one must be positive")
+
     def draw(self, size: int, method: str, key: Key, top: int | None = None, dtype: DType | None = None) -> RowSample:
-        bk, n = self.data.backend, self.data.shape[0]
-        if method == "without_replacement" and size > (limit := int(self.survey.positives) if self.concrete else n):
-            raise ValueError(f"size={size} distinct rows cannot be drawn from {limit} with a positive score")
-        bk.require_memory(96 * size, f"a sample of {size} rows")
+        bk, n, distinct = self.data.backend, self.data.shape[0], method == "without_replacement"
+        bk.require_memory(96 * (min(size, n) if distinct else size), f"a sample of {size} rows")
         key = key if bk.traced else Key(*map(np.uint32, key))
-        drawn = self.run(draws.draw, key, size=size, method=method, top=top)
+        picks = bk.fetch(self.run(draws.pick, key, size=min(size, n) if distinct else size, method=method, top=top))
+        self.check(picks.survey if bk.is_concrete(picks.survey.peak) else self.survey)
+        if distinct and size > (limit := int(picks.survey.positives) if bk.is_concrete(picks.survey.peak) else n):
+            raise ValueError(f"size={size} distinct rows cannot be drawn from {limit} with a positive score")
+        with bk.nearby.computing():
+            drawn = bk.nearby.run(draws.weighed, picks, bk=bk.nearby, size=size)
         if method != "multinomial" and bk.is_concrete(drawn.possible) and not drawn.possible:
             if method == "hybrid":
                 raise ValueError(f"top={top} leaves no place for the other rows of positive score; use top < size")
@@ -138,9 +153,8 @@ class Pool:
                 f"size={size} distinct rows cannot be drawn: the other scores underflow beside the largest"
             )
         real = np.finfo(dtype or self.data.rows.dtype).dtype
-        return RowSample(
-            drawn.indices, bk.cast(drawn.weights, real), bk.cast(drawn.p_det, real)[()], n, self.data.labels[0]
-        )
+        indices, weights, p_det = bk.send((drawn.indices, bk.cast(drawn.weights, real), bk.cast(drawn.p_det, real)))
+        return RowSample(indices, weights, p_det[()], n, self.data.labels[0])
 
 
 def with_floor(scores: Array) -> Array:
@@ -159,16 +173,7 @@ def surveyed(scores: Any, others: tuple[Any, ...] = (), length: int | None = Non
         raise ValueError("scores is empty, so there is no row to draw")
     scores = scores._replace(array=scores.family.kept(scores.array))  # sampling reads them several times
     with opened(scores, name="scores", others=others, vector=True) as data:
-        bk = data.backend
-        pool = Pool(data, bk.run(draws.survey, data.rows.storage))
-        if pool.concrete and ((pool.survey.faults > 0) | (pool.survey.positives == 0)):
-            data.diagnose()
-            if pool.survey.faults > 0:
-                raise ValueError(
-                    f"scores must not be negative, but one is in row {int((scores.loaded() < 0).argmax())}"
-                )
-            raise ValueError("scores are all zero; at least one must be positive")
-        yield pool
+        yield Pool(scores, data, data.backend.run(draws.survey, data.rows.storage))
 
 
 def sample_size(rank: int, eps: float, delta: float, *, beta: float = 1.0, p_det: float = 0.0) -> int:

@@ -1,5 +1,7 @@
 """The interface of a backend, with the control flow that all eager libraries share."""
 
+from __future__ import annotations
+
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -79,6 +81,19 @@ class Backend(ABC):
 
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
+
+    @property
+    def nearby(self) -> Backend:
+        """The backend for algebra that is too small to repay this one's launches."""
+        return self
+
+    def fetch(self, arrays: T) -> T:
+        """Nested tuples of small arrays, brought to `nearby` together."""
+        return arrays
+
+    def send(self, arrays: T) -> T:
+        """The way back."""
+        return arrays
 
     def scalar(self, x: Array) -> Any:
         """A count or flag as results hold it."""
@@ -175,7 +190,7 @@ class Backend(ABC):
 
     # Control flow
 
-    def run(self, algorithm: Callable[..., T], *operands: Any, **options: Any) -> T:
+    def run(self, algorithm: Callable[..., T], /, *operands: Any, **options: Any) -> T:
         """Call an algorithm. Options are hashable and may decide shapes; operands hold the arrays."""
         return algorithm(*operands, **options)
 

@@ -1,7 +1,7 @@
 """Random numbers as a hash of (key, row, slot).
 
 All arithmetic is on 32-bit words, so every backend, block size and cluster draws the same numbers.
-numpy/dense_loops.py and kernels/common.cuh repeat the hash for compiled code; tests hold the three together.
+numpy/random_loops.py and kernels/common.cuh repeat the hash for compiled code; tests hold the three together.
 """
 
 from __future__ import annotations

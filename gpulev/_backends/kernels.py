@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from . import hashing
 from .arrays import Array, DType, abs2, adjoint, real_dtype
 from .base import Backend
+from .drawing import Sampler
 from .hashing import Key
 
 # The most terms that any kernel adds one after another. Equal terms all round the same way, and this many then err by
@@ -94,6 +95,10 @@ class Kernels(ABC):
     def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
         """Dense rows a[indices], each times its factor."""
         return weigh(self.backend, factors, self.backend.cast(a[indices], dtype))
+
+    @property
+    def sampler(self) -> Sampler:
+        return Sampler(self.backend)
 
     # Sums over the rows of dense arrays
 
@@ -181,9 +186,12 @@ class Kernels(ABC):
             return self.row_squares(block)
         return self.for_dense.row_norms(Block(self.times(block, right), None, None, block.start), None)
 
+    def normal(self, block: Block, key: Key, count: int) -> Array:
+        return hashing.normal(self.backend, key, self.row_numbers(block), count, real_dtype(block.a.dtype))
+
     def gaussian_sketch(self, block: Block, key: Key, size: int) -> Array:
-        bk, dtype = self.backend, block.a.dtype
-        columns = bk.cast(hashing.normal(bk, key, self.row_numbers(block), size, real_dtype(dtype)), dtype)
+        bk = self.backend
+        columns = bk.cast(self.normal(block, key, size), block.a.dtype)
         parts = [adjoint(self.adjoint_times(block, columns))]
         if block.b is not None:
             parts.append(self.cross(columns, block.b))

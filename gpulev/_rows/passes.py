@@ -113,7 +113,7 @@ class Rows:
     def sketch(self, key: Key, size: int, nonzeros: int | None) -> Numbers:
         """S [M b], where S is sparse with that many nonzeros in a column, or Gaussian for None."""
         if nonzeros is None:
-            height = self.block_height(8 * size, 64)
+            height = self.block_height(4 * size, 256)
             return self._fold("sketch", lambda kernels, block: kernels.gaussian_sketch(block, key, size), height)
         # Each block returns a whole sketch, so it has to be several times larger than one.
         height = self.block_height(least=self._rows_for((1 if self._copies() else 16) * size * self.shape[1]))

@@ -161,7 +161,7 @@ class JaxBackend(Backend):
     def leading(self, matrix: Array, count: Array) -> Array:
         return jnp.where(jnp.arange(matrix.shape[1]) < count, matrix, 0)
 
-    def run(self, algorithm: Callable[..., T], *operands: Any, **options: Any) -> T:
+    def run(self, algorithm: Callable[..., T], /, *operands: Any, **options: Any) -> T:
         return _compiled(algorithm)(operands, tuple(options.items()))
 
     def cond(self, condition: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:

@@ -9,6 +9,7 @@ from ... import _loading
 from .. import hashing
 from ..arrays import Array, DType, real_dtype
 from ..base import Backend
+from ..drawing import Sampler
 from ..hashing import Key
 from ..kernels import RUN, Block, Kernels
 
@@ -19,11 +20,18 @@ _TILE_BYTES = 1 << 16
 _STRIP_BYTES = 1 << 19
 _SKETCH_PANEL_BYTES = 1 << 20  # the part of a sketch that is updated at once
 _TRIANGLE_PANEL = 256  # columns of a triangular factor for each BLAS product
+_NORMAL_LOOP_FROM = 1 << 16  # random numbers in a block, from which their loop repays loading it
 _GATHER_LOOP_FROM = 1 << 18  # entries from which the fused gather repays loading it
 
 
 def _loops() -> Any:
     return _loading.module(".dense_loops", __package__)
+
+
+def compiled_normal(block: Block, key: Key, count: int) -> Array:
+    out = np.empty((block.a.shape[0], count + count % 2), real_dtype(block.a.dtype))
+    _loading.module(".random_loops", __package__).normal(*map(int, key), block.start, out)
+    return out[:, :count]
 
 
 def sketch_columns(bk: Backend, rows: Array, key: Key, size: int, nonzeros: int, dtype: DType) -> Any:
@@ -72,6 +80,10 @@ class BlasKernels(Kernels):
             panel = slice(index * _TRIANGLE_PANEL, (index + 1) * _TRIANGLE_PANEL)
             np.matmul(rows[:, :depth], right[:depth, panel], out=product[:, panel])
         return product
+
+    def normal(self, block: Block, key: Key, count: int) -> Array:
+        many = block.a.shape[0] * count >= _NORMAL_LOOP_FROM
+        return compiled_normal(block, key, count) if many else super().normal(block, key, count)
 
     def row_squares(self, block: Block) -> Array:
         rows = self.dense(block)
@@ -127,6 +139,13 @@ def _sums(rows: int, columns: int, dtype: DType) -> tuple[Array, Array]:
 @dataclass(frozen=True)
 class CompiledKernels(BlasKernels):
     """Reads real blocks in place, in C or Fortran order, with the weights applied on the way."""
+
+    @property
+    def sampler(self) -> Sampler:
+        return _loading.module(".drawing", __package__).CompiledSampler(self.backend)
+
+    def normal(self, block: Block, key: Key, count: int) -> Array:
+        return compiled_normal(block, key, count)
 
     def _tiled(self, block: Block, right: Array | None) -> bool:
         d = block.a.shape[1]

@@ -1,11 +1,13 @@
 """Compiled passes over dense real blocks, whose matrix is diag(root) (a - shift). Empty operands are missing ones."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
-from ..hashing import GOLDEN, MIX_1, MIX_2
 from ..kernels import RUN
 from .jit import helper, loop
+from .random_loops import row_hash, slot_word
 from .simd import VECTOR_BYTES, add, at, fma, load, load_part, mul, prefetch, splat, store, total
 from .tiles import add_cross, add_product, clear, copy_row, flush, pack, place, two_sum
 
@@ -14,21 +16,9 @@ _AHEAD_BYTES = 4096  # prefetch distance; hardware prefetching stops at each pag
 
 
 @helper
-def _mix(h: int) -> int:
-    h = ((h ^ (h >> 16)) * MIX_1) & 0xFFFFFFFF
-    h = ((h ^ (h >> 13)) * MIX_2) & 0xFFFFFFFF
-    return h ^ (h >> 16)
-
-
-@helper
-def row_hash(first: int, second: int, row: int) -> int:
-    return _mix(((_mix((row & 0xFFFFFFFF) ^ first) ^ second) + (row >> 32) * GOLDEN) & 0xFFFFFFFF)
-
-
-@helper
-def sketch_entry(hashed: int, slot: int, low: int, high: int) -> tuple[int, int]:
+def sketch_entry(hashed: int, slot: int, low: int, high: int) -> tuple[Any, Any]:
     """The row and sign of one nonzero of S, whose slot owns the rows from `low` to `high`."""
-    word = _mix((hashed + (slot + 1) * GOLDEN) & 0xFFFFFFFF)
+    word = np.int64(slot_word(hashed, slot))
     return low + ((word * (high - low)) >> 32), 1 - 2 * (word & 1)
 
 

@@ -11,7 +11,7 @@ from ..arrays import Array, DType, abs2, adjoint
 from ..csr_kernels import Csr, CsrKernels
 from ..hashing import Key
 from ..kernels import RUN, Block, weigh
-from .dense import BLOCK_BYTES, loop_operands, sketch_columns
+from .dense import BLOCK_BYTES, compiled_normal, loop_operands, sketch_columns
 
 # A quadratic form this much smaller than its terms has lost 5 of float64's digits; such a row is done directly.
 _CANCELLATION = 1e5
@@ -110,6 +110,9 @@ class ScipyKernels(CsrKernels):
 @dataclass(frozen=True)
 class CompiledSparseKernels(ScipyKernels):
     """Sums in float64, whatever the stored precision."""
+
+    def normal(self, block: Block, key: Key, count: int) -> Array:
+        return compiled_normal(block, key, count)
 
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if right is not None:

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import RUN
-from .dense_loops import row_hash, sketch_entry
+from .dense_loops import sketch_entry
 from .jit import helper, loop
+from .random_loops import row_hash
 from .tiles import two_sum
 
 # Unsigned indices spare numba's test for negative ones, which otherwise doubles the work of these loops.
