@@ -3,6 +3,9 @@ PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
 PYTEST = -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# A driver alone has neither cuBLAS nor cuSOLVER.
+CUDA_LIBRARIES = $(if $(shell nvidia-smi --list-gpus 2>/dev/null | grep GPU\ 0),"cupy-cuda13x[ctk]")
+
 .PHONY: demo test lint test-minimal test-oldest test-transformations
 
 demo: .venv/demo-installed
@@ -40,5 +43,5 @@ test-oldest:
 	touch $@
 
 .venv/dev-installed: pyproject.toml | .venv/bin/python
-	.venv/bin/python $(PIP) -e ".[dev]"
+	.venv/bin/python $(PIP) -e ".[dev]" $(CUDA_LIBRARIES)
 	touch $@

@@ -46,6 +46,17 @@ __device__ T block_sum(T value, int bits) {
   return value;
 }
 
+// Adjacent entries that one instruction loads. The launch code checks their alignment.
+template <class T, int WIDTH>
+struct alignas(WIDTH * sizeof(T)) Pack {
+  T entries[WIDTH];
+};
+
+template <int WIDTH, class T>
+__device__ inline Pack<T, WIDTH> load(const T* address) {
+  return *reinterpret_cast<const Pack<T, WIDTH>*>(address);
+}
+
 // The hash of gpulev/_backends/hashing.py.
 constexpr Word GOLDEN = 0x9E3779B9u;
 

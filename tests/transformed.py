@@ -17,6 +17,7 @@ from .backends import assert_close
 TRANSFORMS = ("jit", "vmap", "grad", "jvp", "scan", "checkpoint", "shard_map")
 PAIRS = list(itertools.product(TRANSFORMS, repeat=2))
 CONSTANT = {"estimate_leverage", "embedding_distortion", "select_columns"}  # whose derivative is zero by definition
+SPLIT = {"sample_rows", "sampled_lstsq", "sampled_matmul"}  # whose rows depend on the number of devices
 SECONDS, STEP = 120, 1e-4
 RNG = np.random.default_rng(0)
 A, V, B = RNG.standard_normal((40, 3)), RNG.standard_normal((40, 3)) / 9, RNG.standard_normal(40)
@@ -26,7 +27,9 @@ def base(name, xp):
     """A function from a number to a number, so that any transformation applies to any other's result."""
 
     def function(t):
-        result = FUNCTIONS[name](xp.asarray(A) + t * V, xp.asarray(B), jax.random.key(0))
+        result = FUNCTIONS[name](
+            xp.asarray(A) + t * (A if name == "sampled_matmul" else V), xp.asarray(B), jax.random.key(0)
+        )
         parts = [result.x, result.residual_norm] if name == "lstsq" else jax.tree.leaves(result)
         return sum(xp.sin(part).sum() for part in parts if part.dtype.kind == "f")
 
@@ -63,7 +66,7 @@ def main(cases):
     for name, outer, inner in (case.split(",") for case in cases):
         print(name, outer, inner, flush=True)
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        expected = by_differences(outer, by_differences(inner, base(name, np)))(0.0)
+        expected = by_differences(outer, by_differences(inner, base(name, jax.numpy if name in SPLIT else np)))(0.0)
         if name in CONSTANT and {outer, inner} & {"grad", "jvp"}:
             expected = 0.0
         with jax.set_mesh(mesh if "shard_map" in (outer, inner) else None):

@@ -53,12 +53,13 @@ class Factorization:
 
         Its other columns are zero.
         """
-        bk, d, columns = self._data.backend, self._data.shape[1], self._preconditioner
+        bk, d, columns = self._data.rows.backend, self._data.shape[1], self._preconditioner
         if (missing := d - columns.shape[-1]) > 0:  # the factor of a wide matrix is thin
             with self._data.rows.storage.computing():
                 bk.require_memory(2 * d * d * columns.dtype.itemsize, f"a {d} x {d} preconditioner")
                 columns = bk.xp.concatenate([columns, bk.xp.zeros((d, missing), columns.dtype)], axis=1)
-        return self._data.export(columns)[..., :d, :d]
+        with self._data.rows.storage.computing():
+            return self._data.export(columns)[..., :d, :d]
 
     def solve(self, b: Any, *, tol: float | None = None, max_iterations: int | None = None) -> Solution:
         """What `lstsq` gives for b, without factoring again, unless b has a higher precision than A."""
@@ -120,7 +121,7 @@ def factor(
     arguments.choice("method", method, SOLVE_METHODS)
     weights = admit_optional(weights, "weights")
     with opened(A, others=(weights, ridge, rcond, rng), device=device, progress=progress) as data:
-        data, bk = data.with_operands(weights=weights), data.backend
+        data, bk = data.with_operands(weights=weights).with_nearby_algebra(), data.backend
         settings = settings_of(bk, ridge, rcond)
         # Under a ridge, new rows have a score along the null space of a wide matrix too.
         chosen = plan(data.rows, method, solving=False, square=settings.ridge is not None)

@@ -118,6 +118,7 @@ def _solve_small(A: Given, b: Given, weights: Given | None, ridge: float) -> Sol
 def solve(
     data: Data, b_shape: Any, settings: algorithm.Settings | None = None, method: str = "auto", key: Key = DEFAULT_KEY
 ) -> Solution:
+    data = data.with_nearby_algebra()
     solved = data.run(algorithm.solve, settings or algorithm.Settings(), key, plan=plan(data.rows, method))
     return solution_of(data, b_shape, solved)
 

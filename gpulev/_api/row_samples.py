@@ -53,26 +53,32 @@ def on_backend(bk: Backend, array: Any) -> Array:
     )
 
 
-def operands_of(data: Data, sample: RowSample) -> tuple[Array, Array]:
+def operands_of(data: Data, sample: RowSample, check: bool = True) -> tuple[Array, Array]:
     """The indices and weights of a sample, for use on the rows of `data`."""
     if not isinstance(sample, RowSample):
         raise TypeError(f"sample must be a RowSample, got {type(sample).__name__}")
     bk, n = data.backend, data.shape[0]
     if sample._population not in (None, n):
         raise ValueError(f"{data.name} has {n} rows, but the sample was drawn from {sample._population}")
-    sample._labels.matched(*data.labels[0])
+    if check:
+        sample._labels.matched(*data.labels[0])
     indices, weights = on_backend(bk, sample.indices), on_backend(bk, sample.weights)
     if indices.ndim != 1 or indices.shape != weights.shape or indices.dtype.kind not in "iu":
         raise ValueError(f"a sample needs integer indices and weights of one shape (size,), got {indices.dtype} "
                          f"{indices.shape} and {weights.shape}")  # fmt: skip
     # Kernels do not check their indices, and a sample's arrays are open to change.
-    if bk.is_concrete(indices) and ((indices < 0) | (indices >= n)).any():
+    if check and bk.is_concrete(indices) and ((indices < 0) | (indices >= n)).any():
         raise ValueError(f"the sample's indices must be from 0 to {n - 1}, got {indices.min()} to {indices.max()}")
     return bk.cast(indices, bk.index_dtype), weights
 
 
 def gathered(data: Data, sample: RowSample) -> Array:
-    return data.run(gather, *operands_of(data, sample))
+    rows = None
+    if data.rows.storage.kernels.checks_takes and data.rows.storage.in_memory:
+        rows = data.rows.storage.kernels.take_if_sound(
+            data.rows.storage.a, *operands_of(data, sample, False), data.rows.dtype
+        )
+    return data.run(gather, *operands_of(data, sample)) if rows is None else rows
 
 
 def sample_rows(
@@ -145,6 +151,7 @@ class Pool:
         if distinct and size > (limit := int(picks.survey.positives) if bk.is_concrete(picks.survey.peak) else n):
             raise ValueError(f"size={size} distinct rows cannot be drawn from {limit} with a positive score")
         with bk.nearby.computing():
+            picks = picks if bk.nearby is bk else draws.in_order(bk.nearby, picks)
             drawn = bk.nearby.run(draws.weighed, picks, bk=bk.nearby, size=size)
         if method != "multinomial" and bk.is_concrete(drawn.possible) and not drawn.possible:
             if method == "hybrid":

@@ -152,7 +152,7 @@ def _oriented(data: Data, kind: Kind, weights: Any, by_rows: bool = False) -> tu
         flip = n < d and weights is None and not by_rows and (storage.kernels.sparse or storage.lazy)
     if flip:
         data, kind = data.transposed(), kind._replace(axis=1 - kind.axis)
-    return data.with_operands(weights=weights), kind
+    return data.with_operands(weights=weights).with_nearby_algebra(), kind
 
 
 def exact(data: Data, kind: Kind, ridge: Any, weights: Any = None, rcond: Any = None) -> Array:

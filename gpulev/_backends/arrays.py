@@ -1,6 +1,7 @@
 """What all backends' arrays have in common, and arithmetic that needs nothing more."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -72,3 +73,11 @@ def epsilon(dtype: DType) -> float:
 def float_range(dtype: DType) -> tuple[float, float]:
     """The smallest normal number and the largest."""
     return float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+
+
+def map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Apply `function` across equally nested tuples of arrays."""
+    if not isinstance(first, tuple):
+        return function(first, *others)
+    items = [map_arrays(function, *group) for group in zip(first, *others, strict=True)]
+    return type(first)(*items) if hasattr(first, "_fields") else tuple(items)

@@ -16,7 +16,7 @@ from .derivatives import Operands, Rule
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
 _UNCHECKED_BYTES = 1 << 26
-GPU_LATENCY = 1e-3  # a hundred small launches and a wait
+GPU_LATENCY = 1e-3  # a wait for the device, with the launches and the small algebra around it
 GPU_QR_READS = 48  # a block outgrows a GPU's cache, and each of a panel's 32 reflectors reads and writes half the panel
 
 
@@ -105,6 +105,14 @@ class Backend(ABC):
     def computing(self, near: Any = None) -> AbstractContextManager[Any]:
         """The settings under which this backend computes, on the device of the array `near`."""
         return nullcontext()
+
+    def place_of(self, ask: Callable[[Any], Any]) -> Any:
+        """For `computing`: the device of an array that `ask` applies a function to, if there is a choice."""
+        return None
+
+    def moved(self, x: Any) -> Any:
+        """An array of this library, on the device that is computing."""
+        return x
 
     def as_sparse(self, matrix: Any) -> Any:
         """The form that the sparse kernels read, or None if `matrix` is not a sparse matrix of this library."""

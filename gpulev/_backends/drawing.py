@@ -26,6 +26,11 @@ class Draws(NamedTuple):
     values: Array
 
 
+class Excluded(NamedTuple):
+    rows: Array
+    flags: Array  # which of those rows are not to be drawn
+
+
 class Leaders(NamedTuple):
     """Rows in falling order of priority."""
 
@@ -79,11 +84,12 @@ class Sampler:
     def total(self, scores: Array, peak: Array) -> Array:
         return self.relative(scores, peak).sum()
 
-    def draws(self, scores: Array, peak: Array, start: Any, key: Key, size: int, excluded: Array | None) -> Draws:
+    def draws(self, scores: Array, peak: Array, start: Any, key: Key, size: int, excluded: Excluded | None) -> Draws:
         """Each draw walks down a tree of sums, by coins that depend on the draw and the level alone."""
         bk, xp, n, values = self.backend, self.backend.xp, len(scores), self.relative(scores, peak)
         if excluded is not None:
-            values = bk.zero_at(values, xp.where((excluded >= start) & (excluded - start < n), excluded - start, n))
+            local = excluded.rows - start
+            values = bk.zero_at(values, xp.where(excluded.flags & (local >= 0) & (local < n), local, n))
         levels, hashes = sum_tree(bk, values), row_hashes(key, xp.arange(size, dtype=bk.index_dtype))
         node = xp.zeros(size, bk.index_dtype)
         for slot, level in enumerate(reversed(levels[:-1])):

@@ -76,8 +76,8 @@ def sparse_stack(bk: Backend, key: Key, rows: Array, size: int, nonzeros: int, d
     return targets.astype(bk.index_dtype), signs * nonzeros**-0.5
 
 
-def slot_edges(size: int, nonzeros: int, xp: Any = np) -> Array:
-    return xp.arange(nonzeros + 1, dtype=np.int64) * size // nonzeros
+def slot_edges(size: int, nonzeros: int) -> Array:
+    return np.arange(nonzeros + 1, dtype=np.int64) * size // nonzeros
 
 
 def uniform(drawn: Array, dtype: DType) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from . import hashing
-from .arrays import Array, DType, abs2, adjoint, real_dtype
+from .arrays import Array, DType, abs2, adjoint, real_dtype, single_dtype
 from .base import Backend
 from .drawing import Sampler
 from .hashing import Key
@@ -52,6 +52,8 @@ class Kernels(ABC):
     backend: Backend
     sparse: ClassVar[bool] = False
     splits_sketches: ClassVar[bool] = False  # whether the sketch's kernel keeps its own sums short, in any block
+    narrows: ClassVar[bool] = False  # whether the rough passes are any faster
+    checks_takes: ClassVar[bool] = False  # whether `take_if_sound` can succeed
 
     @abstractmethod
     def block_bytes(self) -> int:
@@ -69,9 +71,9 @@ class Kernels(ABC):
         """Rows in a block of a QR factorization. Householder sums over more rows lose digits in float32."""
         return max(2048, 8 * columns)
 
-    def metric(self, columns: int) -> Array:
+    def metric(self, bk: Backend, columns: int) -> Array:
         """What each coefficient counts for in the ridge penalty and in the norm of x."""
-        return self.backend.xp.ones(columns, self.backend.float_dtype)
+        return bk.xp.ones(columns, bk.float_dtype)
 
     def reads_in_place(self, a: Any, dtype: DType) -> bool:
         return a.dtype == dtype
@@ -95,6 +97,10 @@ class Kernels(ABC):
     def take(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array:
         """Dense rows a[indices], each times its factor."""
         return weigh(self.backend, factors, self.backend.cast(a[indices], dtype))
+
+    def take_if_sound(self, a: Any, indices: Array, factors: Array, dtype: DType) -> Array | None:
+        """The same from a kernel that checks the indices and the values as it goes, if all are good."""
+        return None
 
     @property
     def sampler(self) -> Sampler:
@@ -162,6 +168,14 @@ class Kernels(ABC):
             return square, square[:, :0], square[0, :0].real
         return square, bk.widen(self.adjoint_times(block, block.b)), self.squares_of(block.b)
 
+    def single_gram(self, block: Block) -> tuple[Array, Array, Array]:
+        """The same for M = A, with the products in single precision."""
+        bk, single = self.backend, single_dtype(block.a.dtype)
+        a, root = self.prepare(
+            _centred(block), None if block.root is None else bk.cast(block.root, real_dtype(single)), single, None
+        )
+        return self.gram(Block(a, None if block.b is None else bk.cast(block.b, single), root, block.start), None)
+
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         """A^H r and the squared norms of r = b - A x. A missing b counts as zero."""
         return self._gradient_and_residual(block, x)[:2]
@@ -185,6 +199,13 @@ class Kernels(ABC):
         if right is None:
             return self.row_squares(block)
         return self.for_dense.row_norms(Block(self.times(block, right), None, None, block.start), None)
+
+    def rough_row_norms(self, block: Block, right: Array) -> Array:
+        """The same, with the products in single precision if that is faster."""
+        return self.row_norms(block, right)
+
+    def rough_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        return self.sparse_sketch(block, key, size, nonzeros)
 
     def normal(self, block: Block, key: Key, count: int) -> Array:
         return hashing.normal(self.backend, key, self.row_numbers(block), count, real_dtype(block.a.dtype))

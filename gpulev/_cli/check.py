@@ -15,7 +15,7 @@ from .._rows import Rows
 from .info import why_unavailable
 
 # Odd lengths. The first shape reaches the compiled CPU loops, and the others each size of the GPU's fused gradient.
-_SHAPE, _GPU_SHAPES = (16_001, 37), ((50_001, 3), (3001, 301), (301, 4001), (101, 5001))
+_SHAPE, _GPU_SHAPES = (16_001, 37), ((50_001, 3), (3001, 301), (301, 4001), (101, 5001), (2001, 100), (301, 2000))
 _SKETCH, _NONZEROS, _KEY = 200, 4, hashing.Key.of(1)
 _TOLERANCE = 200  # machine epsilons; sound kernels stay below 20
 _PASSES = ("gram", "gram of A W", "gradient", "sketch", "QR", "row norms", "gather")
@@ -90,9 +90,24 @@ def _check_route(bk: Backend, dtype: DType, layout: str, route: str) -> Errors:
 def _check_sampling(bk: Backend, dtype: DType, layout: str) -> Errors:
     a = _problem(_SHAPE, dtype)[0]
     scores, expected = leverage_scores(_stored(bk, a.astype(dtype), layout)), (np.linalg.qr(a)[0] ** 2).sum(axis=1)
-    sample = sample_rows(scores, 99, rng=0)
-    weights = np.sqrt(expected.sum() / 99 / expected[bk.to_host(sample.indices)])
-    return {"scores": _error(bk, scores, expected), "sampling": _error(bk, sample.weights, weights)}
+    errors = {"scores": _error(bk, scores, expected)}
+    for method, top in (("multinomial", None), ("hybrid", 9), ("without_replacement", None)):
+        here, there = (sample_rows(x, 99, method=method, top=top, rng=0) for x in (scores, expected))
+        errors[method.replace("_", " ")] = _error(bk, here.weights, there.weights)
+    return errors
+
+
+def _check_kinds(bk: Backend, dtype: DType, layout: str) -> Errors:
+    """Problems that leave the common path."""
+    a, b, _ = _problem(_SHAPE, dtype)
+    complex_, errors = np.promote_types(dtype, np.complex64), {}
+    for name, matrix in {"complex": a + 1j * a[::-1], "deficient rank": np.c_[a, a[:, :2]]}.items():
+        x = lstsq(_stored(bk, matrix.astype(complex_ if name == "complex" else dtype), layout), b.astype(dtype)).x
+        errors[name] = _error(bk, x, np.linalg.lstsq(matrix, b)[0])
+    if bk.name == "cupy":
+        x = lstsq(_stored(backend_named("numpy"), a.astype(dtype), layout), b.astype(dtype), device="cuda").x
+        errors["device='cuda'"] = _error(bk, x, np.linalg.lstsq(a, b)[0])
+    return errors
 
 
 def _checks(bk: Backend) -> Iterator[tuple[DType, str, Callable[[], Errors]]]:
@@ -104,7 +119,8 @@ def _checks(bk: Backend) -> Iterator[tuple[DType, str, Callable[[], Errors]]]:
             shapes = [_SHAPE, *(_GPU_SHAPES if bk.name == "cupy" and layout != "CSR" else ())]
             calls = [functools.partial(_check_passes, *case, shape) for shape in shapes]
             calls += [functools.partial(_check_route, *case, route) for route in ROUTES]
-            yield from ((dtype, layout, call) for call in [*calls, functools.partial(_check_sampling, *case)])
+            calls += [functools.partial(check, *case) for check in (_check_sampling, _check_kinds)]
+            yield from ((dtype, layout, call) for call in calls)
 
 
 def _report(bk: Backend) -> bool:

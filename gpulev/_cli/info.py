@@ -26,6 +26,12 @@ def why_unavailable(backend: str) -> str | None:
     return None
 
 
+def _memory(total: int | None, free: int | None) -> str:
+    if total is None or free is None:
+        return "partitioned or unified memory (see the backend cupy)"
+    return f"{total / 2**30:.1f} GiB ({free / 2**30:.1f} free)"
+
+
 def _described(backend: str) -> str:
     if reason := why_unavailable(backend):
         return f"not available: {reason}"
@@ -33,7 +39,8 @@ def _described(backend: str) -> str:
         return f"{backend_named(backend).workers()} threads"
     library = importlib.import_module(backend)
     if backend == "cupy":
-        return f"{library.cuda.runtime.getDeviceCount()} GPU(s)"
+        count = library.cuda.runtime.getDeviceCount()
+        return "; ".join(f"GPU {i} with {_memory(*library.cuda.Device(i).mem_info[::-1])}" for i in range(count))
     return f"{library.device_count()} {library.default_backend()} device(s), {backend_named(backend).float_dtype}"
 
 
@@ -48,10 +55,7 @@ def main() -> int:
         print(f"  {backend}: {_described(backend)}")
     print("\nGPUs")
     try:
-        lines = [
-            f"{gpu.name}, {gpu.total_bytes / 2**30:.1f} GiB ({gpu.free_bytes / 2**30:.1f} free), driver {gpu.driver}"
-            for gpu in nvml.gpus()
-        ]
+        lines = [f"{gpu.name}, {_memory(gpu.total_bytes, gpu.free_bytes)}, driver {gpu.driver}" for gpu in nvml.gpus()]
     except nvml.UnavailableError as error:
         lines = [f"none found: {error}. gpulev runs on the CPU."]
     for line in lines or ["the driver lists none"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,13 +36,18 @@ class Data:
 
     @property
     def backend(self) -> Backend:
-        return self.rows.backend
+        return self.rows.storage.backend
+
+    def with_nearby_algebra(self) -> Data:
+        """For algorithms whose small results all leave by `export`."""
+        rows = self.rows.with_nearby_algebra()
+        return self if rows is self.rows else replace(self, rows=rows)
 
     def run(self, algorithm: Callable[..., T], *operands: Any, **options: Any) -> T:
         """Run an algorithm on the rows. If it meets a bad value, say where that is."""
         bk = self.backend
         try:
-            with self.rows.storage.computing():
+            with self.rows.storage.computing(), bk.nearby.computing() if self.rows.nearby else nullcontext():
                 result = bk.run(algorithm, self.rows, *operands, **options)
         except NotFiniteError:
             self.diagnose()
@@ -56,7 +62,9 @@ class Data:
     def diagnose(self) -> None:
         """Raise the error for the first bad value, if there is one."""
         with self.rows.storage.computing():
-            diagnosis.report(self.rows, (self.name, *self.operand_names), self.flipped, self.row_numbers)
+            diagnosis.report(
+                replace(self.rows, nearby=False), (self.name, *self.operand_names), self.flipped, self.row_numbers
+            )
 
     def export(self, small: Array) -> Array:
         return self.rows.storage.export(small)

@@ -1,7 +1,7 @@
 """From an argument to its family, and from a matrix to the backend and the storage that work on it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,8 @@ def opened(
     bk = backend_for(a, others, device) if like is None else like.backend
     with bk.computing(a.array) if like is None else like.rows.storage.computing():
         rows = Rows(_storage(a, bk, device, progress), working_dtype(bk, (a.dtype,)))
-        yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, labels=labels)
+        with rows.storage.computing() if rows.storage.lazy else nullcontext():
+            yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, labels=labels)
 
 
 def small(a: Given, b: Given, weights: Given | None) -> Whole | None:

@@ -24,17 +24,19 @@ def _with_whole_rows(a: Any) -> Any:
     return a.rechunk((heights, *a.shape[1:]))
 
 
-def _on_chunk(action: Callable[[Memory, Any, Any], Any], kernels: Kernels, offset: int, a: Any, *operands: Any) -> Any:
+def _on_chunk(
+    action: Callable[[Memory, Any, Any], Any], kernels: Kernels, place: Any, offset: int, a: Any, *operands: Any
+) -> Any:
     bk = kernels.backend
-    with bk.computing(a):  # Dask owns the threads
-        operands = tuple(None if operand is None else bk.asarray(operand) for operand in operands)
+    with bk.computing(place):  # Dask owns the threads
+        a, operands = bk.moved(a), tuple(None if x is None else bk.asarray(bk.moved(x)) for x in operands)
         csr = bk.as_sparse(a)
         chunk = Memory(bk.asarray(a), kernels) if csr is None else Memory.of(bk, csr)
         return action(replace(chunk, offset=offset, threaded=False), *operands)
 
 
-def _combined(bk: Backend, combine: Combine, *parts: Any) -> Any:
-    with bk.computing():
+def _combined(bk: Backend, place: Any, combine: Combine, *parts: Any) -> Any:
+    with bk.computing(place):
         return pairwise(parts, combine)
 
 
@@ -52,6 +54,7 @@ def _call(held: list[Callable[..., Any]], *arguments: Any) -> Any:
 class Chunked(Storage):
     a: Any
     kernels: Kernels
+    place: Any = None  # the device that works on all chunks of a process
     in_memory = False
     lazy = True
     read_speed = 2e9  # scheduling costs about as much, even where the chunks are in the workers' memory
@@ -59,7 +62,11 @@ class Chunked(Storage):
     @classmethod
     def of(cls, a: Any, backend: Backend) -> Chunked:
         a = _with_whole_rows(a)
-        return cls(a, backend.kernels(sparse=False, entries=a.size))
+        place = backend.place_of(lambda function: dask.delayed(function)(a.to_delayed().flat[0]).compute())
+        return cls(a, backend.kernels(sparse=False, entries=a.size), place)
+
+    def computing(self) -> Any:
+        return self.backend.computing(self.place)
 
     def align(self, operand: Any) -> Any:
         chunks = (self.a.chunks[0], *operand.shape[1:])
@@ -76,7 +83,7 @@ class Chunked(Storage):
     def fold(self, job: Job, combine: Combine) -> Any:
         bare = job._replace(b=None, weights=None)
         parts = self._each(lambda chunk, b, w: chunk.fold(bare._replace(b=b, weights=w), combine), job.b, job.weights)
-        merge = _opaque(_combined, self.backend, combine)
+        merge = _opaque(_combined, self.backend, self.place, combine)
         while len(parts) > 1:
             parts = [merge(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         return parts[0].compute()
@@ -99,7 +106,7 @@ class Chunked(Storage):
         def rows(chunk: Memory, local: Array) -> Array:
             return chunk.take(local, bk.xp.ones(len(local), np.finfo(dtype).dtype), dtype)
 
-        run = _opaque(_on_chunk, rows, self.kernels)
+        run = _opaque(_on_chunk, rows, self.kernels, self.place)
         chunks = zip(offsets[:-1], self.a.to_delayed().ravel(), groups, strict=True)
         parts = dask.compute(*(run(offset, chunk, group - offset) for offset, chunk, group in chunks if len(group)))
         return bk.xp.concatenate(parts)[bk.asarray(np.argsort(order))] * factors[:, None]
@@ -108,7 +115,7 @@ class Chunked(Storage):
         return [0, *itertools.accumulate(self.a.chunks[0])]
 
     def _each(self, action: Callable[..., Any], *operands: Any) -> list[Any]:
-        run, missing = _opaque(_on_chunk, action, self.kernels), [None] * self.a.numblocks[0]
+        run, missing = _opaque(_on_chunk, action, self.kernels, self.place), [None] * self.a.numblocks[0]
         # Unoptimized, a chunk that both A and b are cut from is made once.
         columns = [missing if x is None else x.to_delayed(optimize_graph=False).ravel() for x in (self.a, *operands)]
         return [run(*arguments) for arguments in zip(self._offsets()[:-1], *columns, strict=True)]

@@ -1,9 +1,10 @@
 """A matrix with centred columns and a last column of ones, none of which is stored, for any eager kernels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends import Array, Block, DType, Kernels, Key, adjoint
+from .._backends import Array, Backend, Block, DType, Kernels, Key, adjoint
 from .._backends.kernels import weigh
 
 
@@ -49,8 +50,8 @@ class InterceptKernels(Kernels):
     def row_width(self, a: WithOnes) -> float:
         return self.inner.row_width(a.stored) + 1
 
-    def metric(self, columns: int) -> Array:
-        return self.backend.cast(self.backend.xp.arange(columns) < columns - 1, self.backend.float_dtype)
+    def metric(self, bk: Backend, columns: int) -> Array:
+        return bk.cast(bk.xp.arange(columns) < columns - 1, bk.float_dtype)
 
     def reads_in_place(self, a: WithOnes, dtype: DType) -> bool:
         return self.inner.reads_in_place(a.stored, dtype)
@@ -92,8 +93,14 @@ class InterceptKernels(Kernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if right is not None:
             return super().gram(block, right)
+        return self._gram(block, lambda carried: self.inner.gram(carried, None))
+
+    def single_gram(self, block: Block) -> tuple[Array, Array, Array]:
+        return self._gram(block, self.inner.single_gram)
+
+    def _gram(self, block: Block, inner: Callable[[Block], Any]) -> tuple[Array, Array, Array]:
         carried = self._carried(block)
-        square, cross, squares = self.inner.gram(carried, None)
+        square, cross, squares = inner(carried)
         last = self._beside(adjoint(cross[:, :1]), self.cross(block.a.column, carried.b))
         both = self.backend.xp.concatenate([self._beside(square, cross), last])
         return both[:, : len(both)], both[:, len(both) :], squares[1:]

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backends import Array, Backend, Block, DType, Kernels, Key, Numbers, real_dtype, tree
+from .._backends import Array, Backend, Block, DType, Kernels, Key, Numbers, T, real_dtype, tree
 from .._backends.kernels import RUN, Gram, weigh
 from .memory import Memory
 from .storage import Combine, Job, Storage, Stored, add
 
 Kernel = Callable[[Kernels, Block], Any]
 
+_NEARBY_COLUMNS = 384  # up to which a core factors a Gram matrix in about a millisecond
 _SHARED_FROM = 1 << 18  # entries from which a second thread repays starting it
 
 
@@ -54,10 +55,21 @@ class Rows:
     b_scale: Array | None = None
     root_scale: Array | None = None  # on the square roots of the weights
     gain: Any = None  # those roots over the caller's
+    nearby: bool = False  # whether sums come to the host, and small operands from there
 
     @property
     def backend(self) -> Backend:
-        return self.storage.backend
+        """For the algebra between passes."""
+        return self.storage.backend.nearby if self.nearby else self.storage.backend
+
+    def with_nearby_algebra(self) -> Rows:
+        """On a GPU each small operation is a launch, and each decision a wait. One copy to the host costs less."""
+        bk = self.storage.backend
+        return replace(self, nearby=True) if bk.nearby is not bk and self.shape[1] <= _NEARBY_COLUMNS else self
+
+    def fetched(self, small: T) -> T:
+        """Arrays of the storage's backend, for the algebra."""
+        return self.storage.backend.fetch(small) if self.nearby else small
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -75,17 +87,20 @@ class Rows:
         """The largest weight brought near 1 by a power of two, so that no root is lost to the working precision."""
         if self.weights is None or self.root_scale is not None:
             return self
-        xp, peak = self.backend.xp, self.backend.xp.sqrt(self.backend.widen(self.storage.largest(self.weights)))
+        xp, peak = (
+            self.backend.xp,
+            self.backend.xp.sqrt(self.backend.widen(self.fetched(self.storage.largest(self.weights)))),
+        )
         peak = xp.where(xp.isfinite(peak) & (peak > 0), peak, 0.5)
         scale = xp.frexp(peak)[0] / peak
         return replace(self, root_scale=scale, gain=scale if self.gain is None else scale * self.gain)
 
     def scaled_like(self, other: Rows) -> Rows:
-        return replace(self, scale=other.scale, root_scale=other.root_scale, gain=other.gain)
+        return replace(self, scale=other.scale, root_scale=other.root_scale, gain=other.gain, nearby=other.nearby)
 
     def zero_targets(self) -> Array:
         """Which right-hand sides are certainly zero, as far as that shows without a pass."""
-        return (self.b == 0).all(axis=0) if self.storage.in_memory else False
+        return self.fetched((self.b == 0).all(axis=0)) if self.storage.in_memory else False
 
     def transposed(self) -> Rows:
         return Rows(self.storage.transposed(), self.dtype)
@@ -100,6 +115,11 @@ class Rows:
             *self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height, light=not sparse)
         )
 
+    def single_gram(self) -> Gram:
+        """The same for N = M, with the products in single precision."""
+        height = self.block_height(0, 4 * self.shape[1])
+        return Gram(*self._fold("Gram matrix", lambda kernels, block: kernels.single_gram(block), height))
+
     def gradient(self, x: Array) -> tuple[Array, Array]:
         """M^H r and the squared norms of r = b - M x. Without b, r = -M x."""
         x, k = self._working(x), x.shape[1]
@@ -110,21 +130,25 @@ class Rows:
             light=not self.storage.kernels.sparse,
         )
 
-    def sketch(self, key: Key, size: int, nonzeros: int | None) -> Numbers:
+    def sketch(self, key: Key, size: int, nonzeros: int | None, rough: bool = False) -> Numbers:
         """S [M b], where S is sparse with that many nonzeros in a column, or Gaussian for None."""
         if nonzeros is None:
-            height = self.block_height(4 * size, 256)
+            height = self.block_height(4 * size, max(256, min(4 * self.shape[1], (1 << 21) // size)))
             return self._fold("sketch", lambda kernels, block: kernels.gaussian_sketch(block, key, size), height)
         # Each block returns a whole sketch, so it has to be several times larger than one.
         height = self.block_height(least=self._rows_for((1 if self._copies() else 16) * size * self.shape[1]))
         kernels = self.storage.kernels
         if not kernels.splits_sketches:  # signs are random, so errors grow only with the root of the terms in an entry
             height = min(height, max(1 << 14, (4 if kernels.sparse else 1) * RUN * size // nonzeros))
-        return self._fold("sketch", lambda kernels, block: kernels.sparse_sketch(block, key, size, nonzeros), height)
+
+        def sketched(kernels: Kernels, block: Block) -> Array:
+            return (kernels.rough_sketch if rough else kernels.sparse_sketch)(block, key, size, nonzeros)
+
+        return self._fold("sketch", sketched, height)
 
     def triangle(self, right: Array | None = None) -> Array:
         """R of the thin QR factorization of [N b], for N = M or M right."""
-        bk, right = self.backend, self._working(right)
+        bk, right = self.storage.backend, self._working(right)
         height = self.storage.kernels.triangle_height(self.targets + (self if right is None else right).shape[1])
 
         def stacked(upper: Array, lower: Array) -> Array:
@@ -139,12 +163,12 @@ class Rows:
             return bk.triangle(sketch)
         return Rows(Memory.of(bk, sketch), sketch.dtype).triangle()
 
-    def row_norms(self, right: Array | None = None, most: float | None = None) -> Numbers:
-        """Squared norms of the rows of M or M right, capped at `most`."""
+    def row_norms(self, right: Array | None = None, most: float | None = None, rough: bool = False) -> Numbers:
+        """Squared norms of the rows of M or M right, capped at `most`. `rough` allows single precision."""
         operand = None if right is None else self.storage.kernels.row_operand(self.storage.a, self._working(right))
 
         def norms(kernels: Kernels, block: Block) -> Array:
-            squares = kernels.row_norms(block, operand)
+            squares = (kernels.rough_row_norms if rough else kernels.row_norms)(block, operand)
             return squares if most is None else kernels.backend.xp.minimum(squares, most)
 
         height = self.block_height(0 if right is None or isinstance(operand, tuple) else right.shape[1], 256)
@@ -161,22 +185,25 @@ class Rows:
 
     def extent(self) -> Numbers:
         """The largest magnitude in each column of [M b]; not finite where an entry is not."""
-        return self._fold("range", Kernels.extent, self.block_height(), self.backend.xp.maximum)
+        return self._fold(
+            "range", lambda kernels, block: kernels.extent(block), self.block_height(), self.storage.backend.xp.maximum
+        )
 
     def gather(self, indices: Array, factors: Array) -> Array:
         """Rows of A as it is stored, each times its factor."""
-        return self.storage.take(indices, self.backend.cast(factors, real_dtype(self.dtype)), self.dtype)
+        chosen = indices, self.backend.cast(factors, real_dtype(self.dtype))
+        return self.fetched(self.storage.take(*self.storage.backend.send(chosen), self.dtype))
 
     def job(self, label: str, kernel: Kernel, height: int) -> Job:
-        return Job(
-            _Reader(kernel, self.dtype, self.scale, self.b_scale, self.root_scale), height, self.b, self.weights, label
-        )
+        scales = self.storage.backend.send((self.scale, self.b_scale, self.root_scale))
+        return Job(_Reader(kernel, self.dtype, *scales), height, self.b, self.weights, label)
 
     def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add, light: bool = False) -> Any:
-        return self.storage.fold(self.job(label, kernel, height)._replace(light=light and not self._copies()), combine)
+        job = self.job(label, kernel, height)._replace(light=light and not self._copies())
+        return self.fetched(self.storage.fold(job, combine))
 
     def _working(self, small: Array | None) -> Array:
-        return None if small is None else self.backend.cast(small, self.dtype)
+        return None if small is None else self.storage.backend.send(self.backend.cast(small, self.dtype))
 
     def _copies(self) -> bool:
         """Whether kernels get a copy of each block, so that its size counts as memory."""

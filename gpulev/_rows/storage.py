@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend, DType, Kernels
+from .._backends.arrays import map_arrays
 
 
 class Stored(NamedTuple):
@@ -113,12 +114,4 @@ class Storage(ABC):
 
     def export(self, result: Array) -> Array:
         """A small result, where the caller's data is."""
-        return self.backend.to_host(result) if self.exports else result
-
-
-def map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """Apply `function` across equally nested tuples of arrays."""
-    if not isinstance(first, tuple):
-        return function(first, *others)
-    items = [map_arrays(function, *group) for group in zip(first, *others, strict=True)]
-    return type(first)(*items) if hasattr(first, "_fields") else tuple(items)
+        return self.backend.to_host(result) if self.exports else self.backend.send(result)

@@ -6,8 +6,30 @@ import types
 
 import numpy as np
 
-counts = collections.Counter()  # "waits" for the device, and "uploaded" and "downloaded" bytes
-state = types.SimpleNamespace(device=0)
+from .streams import timeline
+
+# "operations" on the device, "waits" for it, "uploaded" and "downloaded" bytes, and "sorted" entries. Of the array
+# `state.watched`: the bytes "read", and the bytes "copied" for cuBLAS. "temporary" bytes are all that were allocated.
+counts = collections.Counter()
+state = types.SimpleNamespace(device=0, watched=None)
+
+
+def operation(*inputs, name="", outputs=()):
+    """Note work on the current stream."""
+    arrays = [
+        x for given in inputs for x in (given if type(given) in (list, tuple) else [given]) if isinstance(x, np.ndarray)
+    ]
+    watched = [x for x in arrays if state.watched is not None and np.may_share_memory(x, state.watched)]
+    counts.update(
+        operations=1, read=max((x.nbytes for x in watched), default=0), temporary=sum(x.nbytes for x in outputs)
+    )
+    if "matmul" in name:  # CuPy hands cuBLAS only whole arrays, and for a batch only C-ordered ones
+        counts.update(
+            copied=sum(x.nbytes for x in watched if not (x.flags.forc if x.ndim < 3 else x.flags.c_contiguous))
+        )
+    if "sort" in name.replace("searchsorted", "") or "partition" in name:
+        counts.update(sorted=arrays[0].size)
+    timeline.use(arrays)
 
 
 def unwrap(value):
@@ -27,19 +49,34 @@ def wrap(value):
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _is_view(result, first, function):
+    in_place = getattr(function, "__name__", "").startswith("__i")
+    return isinstance(first, np.ndarray) and not in_place and (result is first or np.may_share_memory(result, first))
+
+
 def on_device(function):
     """A NumPy function for device arrays. A GPU raises no floating-point warnings, and has no scalars."""
 
     def call(*arguments, **options):
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in options.items()}))
+            inputs = unwrap(arguments)
+            result = function(*inputs, **{name: unwrap(value) for name, value in options.items()})
+        if not (isinstance(result, np.ndarray) and inputs and _is_view(result, inputs[0], function)):
+            fresh = [x for x in (result if isinstance(result, tuple) else [result]) if isinstance(x, np.ndarray)]
+            operation(*inputs, name=getattr(function, "__name__", ""), outputs=fresh)
+        return wrap(result)
 
     return call
 
 
 def download(array):
-    counts.update(waits=1, downloaded=array.nbytes)
-    return array._array.copy(order="K")
+    counts.update(waits=1, operations=1, downloaded=array.nbytes)
+    copy = array._array.copy(order="K")
+    timeline.finish()
+    if timeline.spoiled and copy.dtype != bool:
+        timeline.spoiled = False
+        copy.reshape(-1).view(np.uint8).fill(0xFF)
+    return copy
 
 
 class ndarray:
@@ -87,18 +124,26 @@ class ndarray:
 
     def __getitem__(self, key):
         key = self._key(key)
-        return self._view(self._array[key if any(part is ... for part in key) else (*key, ...)])
+        part = self._array[key if any(part is ... for part in key) else (*key, ...)]
+        if any(isinstance(index, np.ndarray) for index in key):
+            operation(outputs=[part])
+        return self._view(part)
 
     def __setitem__(self, key, value):
         unwrap(self)[self._key(key)] = unwrap(value)
+        operation(unwrap(value))
+
+    @property
+    def data(self):
+        return types.SimpleNamespace(ptr=self._array.ctypes.data)
 
     def get(self):
         return download(self)
 
     def set(self, arr, stream=None):
         assert isinstance(arr, np.ndarray) and (arr.shape, arr.dtype) == (self.shape, self.dtype)
-        counts.update(uploaded=arr.nbytes)
-        stream.queue.append(lambda: np.copyto(self._array, arr))
+        counts.update(operations=1, uploaded=arr.nbytes)
+        stream._copy(self._array, arr)
 
     def astype(self, dtype, order="K", copy=True):
         return on_device(np.ndarray.astype)(self, dtype, order=order, copy=copy)

@@ -13,6 +13,7 @@ import scipy.sparse
 from gpulev._backends import backend_named, hashing
 from gpulev._backends.csr_kernels import Csr
 from gpulev._backends.cupy import sources
+from gpulev._backends.drawing import Excluded, Sampler
 from gpulev._backends.kernels import Block
 
 KEY, START = hashing.Key.of(5), 2**32 - 7  # the row numbers pass 32 bits
@@ -59,7 +60,7 @@ def _blocks(shapes):
 
 
 def _narrow_and(*others):
-    return _blocks([*((n, 3) for n in HEIGHTS), (33, 1), (31, 33), *others])
+    return _blocks([*((n, 3) for n in HEIGHTS), (33, 1), (31, 33), (31, 36), *others])
 
 
 def gather():
@@ -76,7 +77,7 @@ def row_norms():
 
 
 def gradient():
-    wide = (9, 300), (9, 1000), (5, 2048), (9, 4000), (3, 4100), (3, 8200)
+    wide = (9, 300), (9, 1000), (5, 2048), (9, 4000), (3, 4100)
     for kernels, block, matrix, b in _narrow_and((140_000, 1), *wide):
         x = _numbers(np.random.default_rng(1), (matrix.shape[1], 1), block.a.dtype)
         residual = (b if b.size else 0) - matrix @ x
@@ -118,7 +119,43 @@ def csr():
         _close(kernels.row_squares(block), (abs(matrix) ** 2).sum(axis=1), dtype)
 
 
-CASES = {f"{case.__name__}.cu": case for case in (gather, row_norms, gradient, sketch, csr)}
+def products():
+    for kernels, block, matrix, b in _narrow_and((70_000, 1), (300, 131)):
+        bk, dtype = kernels.backend, block.a.dtype
+        right = _numbers(np.random.default_rng(1), (matrix.shape[1], 70 if len(matrix) < 2000 else 1), dtype)
+        for found, precision in ((kernels.gram(block, None), dtype), (kernels.single_gram(block), np.float32)):
+            for value, reference in zip(found, (matrix.T @ matrix, matrix.T @ b, (b * b).sum(axis=0)), strict=True):
+                _close(value, reference, precision)
+        if len(matrix) < 9000:
+            _close(kernels.times(block, bk.asarray(right)), matrix @ right, dtype)
+        _close(bk.total(bk.asarray(matrix**2)), (matrix.T**2).copy().sum(axis=1), float)
+
+
+def samplers():
+    bk, rng, plain = backend_named("cupy"), np.random.default_rng(0), Sampler(backend_named("numpy"))
+    sampler = bk.kernels(sparse=False, entries=0).sampler
+    for n, dtype in itertools.product((1, 31, 33, 5000), REALS):
+        scores = np.r_[1, rng.integers(4, size=n - 1) * rng.choice([0.3, 1e-3], n - 1)].astype(dtype)  # with ties
+        stored, count = bk.asarray(scores), min(40, (scores > 0).sum().item())
+        found = sampler.survey(stored)
+        assert bk.fetch(found) == plain.survey(scores)
+        assert bk.fetch(sampler.survey(-stored)).faults == (scores > 0).sum()
+        _close(sampler.total(stored, found.peak), plain.total(scores, 1.0), float)
+        for excluded in (None, Excluded(START + np.arange(1, 9), np.arange(8) % 2 == 0)):
+            mine = bk.fetch(sampler.draws(stored, found.peak, START, KEY, 300, bk.send(excluded)))
+            theirs = plain.draws(scores, 1.0, START, KEY, 300, excluded)
+            assert (mine.rows == theirs.rows).all() and (mine.values == theirs.values).all()
+            assert np.isclose(mine.mass, theirs.mass, rtol=1e-14)
+        for key, floor, rows in [
+            (KEY, None, plain.leaders(scores, 1.0, START, KEY, count, None).rows),
+            (None, None, START + np.argsort(-scores, kind="stable")[:count]),
+            (None, found.peak, [START]),
+        ]:
+            leaders = bk.fetch(sampler.leaders(stored, found.peak, START, key, count, floor))
+            assert sorted(leaders.rows[leaders.values > 0]) == sorted(rows)
+
+
+CASES = {f"{case.__name__}.cu": case for case in (gather, row_norms, gradient, sketch, csr, products, samplers)}
 
 
 def main(sanitizer, file=None, old=None, new=None):

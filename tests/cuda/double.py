@@ -1,7 +1,7 @@
 """A strict stand-in for CuPy, whose kernels run on the emulator.
 
 It has only what gpulev needs, and every name and call is held to the real CuPy that is installed. Where CuPy fails
-silently, so does this. Copies on another stream are put off until something waits for them.
+silently, so does this. It counts what it does, and streams.py keeps the order of that.
 """
 
 import ast
@@ -19,10 +19,11 @@ import scipy.linalg
 import scipy.sparse
 
 from . import emulator
-from .arrays import counts, download, ndarray, on_device, state, unwrap, wrap
+from .arrays import counts, download, ndarray, on_device, operation, state, unwrap, wrap
+from .streams import Event, Stream, current
 
 real = None  # the installed CuPy, once `install` has put the double in its place
-gpu = types.SimpleNamespace(free=1 << 32, processors=1, slowdown=32, errors="ignore")
+gpu = types.SimpleNamespace(free=1 << 32, processors=1, slowdown=32, errors="ignore", more={})
 
 _AS_IN_NUMPY = """abs arange argpartition argsort ascontiguousarray broadcast_to clip concatenate cos cumsum diag expm1
     eye fmax fmin frexp full isfinite isnan log log1p minimum ones searchsorted sin sqrt stack where zeros"""
@@ -31,7 +32,9 @@ _AS_IN_NUMPY = """abs arange argpartition argsort ascontiguousarray broadcast_to
 def asarray(a, dtype=None, order=None):
     if not isinstance(a, ndarray):
         a = ndarray(np.array(a, dtype, order=order or "K"))
-        counts.update(uploaded=a.nbytes)
+        counts.update(operations=1, uploaded=a.nbytes)
+    elif a.device.id != state.device:
+        a = ndarray(a._array.copy())
     return on_device(np.asarray)(a, dtype, order)
 
 
@@ -42,6 +45,7 @@ def asnumpy(a):
 def empty(shape, dtype=float):
     array = np.empty(shape, dtype)
     array.reshape(-1).view(np.uint8).fill(0xFF)  # NaN, so that reading what was never written shows
+    counts.update(temporary=array.nbytes)
     return ndarray(array)
 
 
@@ -113,6 +117,8 @@ class RawModule:
         def kernel(grid, block, args):
             # CuPy passes an array's address and nothing else, and Python's numbers as 64 bits.
             arguments = [unwrap(x) if isinstance(x, ndarray | np.ndarray) else np.asarray(x)[()] for x in args]
+            operation(arguments[1:] if name.startswith("gather") else arguments)
+            counts.update(kernels=1)
             emulator.run(self.code, name, *grid, *block, arguments)
 
         return kernel
@@ -132,44 +138,11 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MultiProcessorCount": gpu.processors, "SingleToDoublePrecisionPerfRatio": gpu.slowdown}
+        return {"MultiProcessorCount": gpu.processors, "SingleToDoublePrecisionPerfRatio": gpu.slowdown} | gpu.more
 
     @property
     def mem_info(self):
         return gpu.free, gpu.free
-
-
-class Stream:
-    def __init__(self, non_blocking=False):
-        self.queue = []
-
-    def __enter__(self):
-        assert self is _current
-
-    def __exit__(self, *error):
-        pass
-
-    def wait_event(self, event):
-        event._happen()
-
-
-class Event:
-    def __init__(self, disable_timing=False):
-        self._after = []
-
-    def record(self, stream):
-        self._after, stream.queue = stream.queue, []
-
-    def _happen(self):
-        after, self._after = self._after, []
-        for operation in after:
-            operation()
-
-    def synchronize(self):
-        self._happen()
-
-
-_current = Stream()
 
 
 class spmatrix:
@@ -203,7 +176,7 @@ def _contents():
         | {"maximum": _maximum(), "get_default_memory_pool": lambda: pool},
         "cupy.linalg": {name: _solver(function) for name, function in solvers.items()},
         "cupy.cublas": {"syrk": on_device(_syrk)},
-        "cupy.cuda": {"Device": Device, "Stream": Stream, "Event": Event, "get_current_stream": lambda: _current},
+        "cupy.cuda": {"Device": Device, "Stream": Stream, "Event": Event, "get_current_stream": lambda: current},
         "cupy.cuda.runtime": {"getDeviceCount": lambda: 2},
         "cupyx": {"errstate": errstate, "empty_pinned": np.empty},
         "cupyx.scipy": {},
@@ -228,7 +201,7 @@ def _held(module, name, mine):
     except ImportError:
         theirs = _from_source(module, name)
     if inspect.isclass(mine):
-        per_instance = {"queue", "id"} if mine is not spmatrix else set(dir(mine))
+        per_instance = {"id"} if mine is not spmatrix else set(dir(mine))
         extra = {name for name in dir(mine) if name[0] != "_"} - set(dir(theirs)) - per_instance
         assert not extra, f"{module}.{name} has no {extra}"
         return mine

@@ -8,6 +8,7 @@
 #include <pthread.h>
 #include <ucontext.h>
 
+#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -156,6 +157,11 @@ extern "C" void run_grid(emulator::Share* mine, void* (*other)(void*), emulator:
 #define __syncthreads emulator::synchronize
 
 static double __dadd_rn(double a, double b) { return a + b; }
+static void __threadfence() {}  // the kernels that call it go on with atomics alone
+static long long __double_as_longlong(double value) {
+  long long bits;
+  return memcpy(&bits, &value, sizeof bits), bits;
+}
 static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 
 template <class T>
@@ -174,4 +180,10 @@ static T atomicAdd(T* address, T term) {
   do sum = seen + term;
   while (!__atomic_compare_exchange(address, &seen, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
   return seen;
+}
+
+template <class T>
+static void atomicMax(T* address, T value) {
+  T seen = __atomic_load_n(address, __ATOMIC_RELAXED);
+  while (seen < value && !__atomic_compare_exchange_n(address, &seen, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
 }

@@ -43,8 +43,19 @@ def _built(code, names):
     )
     # In an unnamed namespace each copy has its own shared memory, and AddressSanitizer guards it.
     (folder / "kernel.cpp").write_text(f'#include "emulator.h"\nnamespace {{\n{code}\n}}\n{entries}')
-    flags = ["-O1", "-g", f"-fsanitize={sanitizer}"] if sanitizer else ["-O1"]
-    command = ["g++", "-std=c++17", "-shared", "-fPIC", "-pthread", f"-I{Path(__file__).parent}", *flags]
+    flags = ["-O1", "-g", f"-fsanitize={sanitizer}"] if sanitizer else ["-O2"]
+    flags += ["-fsanitize=alignment", "-fsanitize-undefined-trap-on-error"] if sanitizer else []  # as a GPU would fault
+    command = [
+        "g++",
+        "-std=c++17",
+        "-shared",
+        "-fPIC",
+        "-pthread",
+        "-fno-strict-aliasing",
+        "-U_FORTIFY_SOURCE",
+        f"-I{Path(__file__).parent}",
+        *flags,
+    ]
     plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
     subprocess.run([*command, "kernel.cpp", "-o", "0.so"], cwd=folder, check=True, env=plain)
     shutil.copy(folder / "0.so", folder / "1.so")

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._backends import Array, Backend, Kernels, Key, epsilon
-from ..._backends.drawing import Draws, Leaders, Sampler, Survey, goes_right
+from ..._backends.arrays import map_arrays
+from ..._backends.drawing import Draws, Excluded, Leaders, Sampler, Survey, goes_right
 from ..._backends.hashing import row_hashes
 from ..._rows import Storage
-from ..._rows.storage import Combine, Job, Stored, add, map_arrays
+from ..._rows.storage import Combine, Job, Stored, add
 
 
 class Drawn(NamedTuple):
@@ -64,7 +65,7 @@ def heavy_rows(storage: Storage, found: Survey, *, size: int) -> tuple[Array, Ar
 
 def pick(storage: Storage, found: Survey, key: Key, *, size: int, method: str, top: int | None) -> Picks:
     """The passes of a sampler. They end whatever the scores hold, so a GPU need not wait to see if those are valid."""
-    bk, xp, peak = storage.backend, storage.backend.xp, found.peak
+    bk, peak = storage.backend, found.peak
     if method == "multinomial":
         return Picks(found, _with_replacement(storage, peak, key, size, None))
     if method == "without_replacement":
@@ -73,14 +74,14 @@ def pick(storage: Storage, found: Survey, key: Key, *, size: int, method: str, t
     floor = _total(storage, peak) / (size * _slack(bk)) if top is None else None
     leaders = _leaders(storage, peak, None, size if top is None else max(top, 1), floor)
     kept = leaders.values >= floor if top is None else leaders.values > (0 if top else math.inf)
-    return Picks(found, _with_replacement(storage, peak, key, size, xp.where(kept, leaders.rows, -1)), leaders, kept)
+    return Picks(found, _with_replacement(storage, peak, key, size, Excluded(leaders.rows, kept)), leaders, kept)
 
 
 def _slack(bk: Backend) -> float:
     return 1 + 8 * epsilon(bk.float_dtype)
 
 
-def _with_replacement(storage: Storage, peak: Array, key: Key, size: int, excluded: Array | None) -> Draws:
+def _with_replacement(storage: Storage, peak: Array, key: Key, size: int, excluded: Excluded | None) -> Draws:
     """Each block makes all draws, and merging picks among them."""
     bk, xp = storage.backend, storage.backend.xp
 
@@ -104,6 +105,17 @@ def _leaders(storage: Storage, peak: Array, key: Key | None, count: int, floor: 
 
     return _fold(
         storage, lambda sampler, scores, start: sampler.leaders(scores, peak, start, key, count, floor), combine
+    )
+
+
+def in_order(bk: Backend, picks: Picks) -> Picks:
+    """For leaders that a GPU's threads found, and wrote down as they came."""
+    if picks.leaders is None:
+        return picks
+    order = bk.xp.lexsort((picks.leaders.rows, -picks.leaders.priorities))
+    return picks._replace(
+        leaders=Leaders(*(column[order] for column in picks.leaders)),
+        kept=None if picks.kept is None else picks.kept[order],
     )
 
 

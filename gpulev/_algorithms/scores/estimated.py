@@ -4,15 +4,19 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backends import Array, Key, abs2
+from ..._backends.arrays import SINGLE_EPS, single_dtype
 from ..._backends.hashing import normal
 from ..._rows import Rows
 from ..solve.by_sketch import NONZEROS
 from ..solve.plan import Costs
-from ..solve.preconditioner import from_triangle
-from ..solve.scaling import Problem, in_range
+from ..solve.preconditioner import Factor, from_triangle
+from ..solve.probe import hopeless, probe_size
+from ..solve.scaling import Problem, in_range, in_safe_range
 
 # With these, a Gaussian model leaves 0.4% of the estimates off by more than a factor 2.
 _PROJECTION = 48
+_ROUGH_FROM = 1 << 24  # entries from which single precision is worth having
+_ROUGH_CONDITION = 1e4  # up to which it leaves three digits, in estimates that have one
 _SPARE_ROWS = 256
 _GUARANTEED_NONZEROS = 8  # at least
 _COLLISION_SHARE = 0.75  # of the error; the other rows take the rest
@@ -29,7 +33,10 @@ def estimate(rows: Rows, ridge: Any, key: Key, *, sizes: Sizes) -> Array:
     bk, xp = rows.backend, rows.backend.xp
 
     def run(problem: Problem) -> Array:
-        factor = from_triangle(problem, problem.sketched_triangle(key, sizes.sketch, sizes.nonzeros))
+        rough = _looks_benign(problem)
+        factor = from_triangle(problem, problem.sketched_triangle(key, sizes.sketch, sizes.nonzeros, rough))
+        if rough and not _is_benign(problem, factor):
+            rough, factor = False, from_triangle(problem, problem.sketched_triangle(key, sizes.sketch, sizes.nonzeros))
         basis = factor.whitener
         dimension = bk.cast(factor.rank, bk.float_dtype)
         if problem.penalty is not None:
@@ -38,9 +45,21 @@ def estimate(rows: Rows, ridge: Any, key: Key, *, sizes: Sizes) -> Array:
             basis = basis @ gaussian(problem, key.branch(0), sizes.projection)
         # The inverse of a Wishart matrix is too large on average, by size / (size - dimension - 1).
         bias = sizes.sketch / xp.maximum(sizes.sketch - dimension - 1, 1)
-        return problem.rows.row_norms(problem.spoiled(basis / xp.sqrt(bias)), most=1)
+        return problem.rows.row_norms(problem.spoiled(basis / xp.sqrt(bias)), most=1, rough=rough)
 
     return in_range(run, bk.detach(Problem.of(rows, ridge)))
+
+
+def _looks_benign(problem: Problem) -> bool:
+    """Whether passes in single precision are worth trying."""
+    rows, (n, d) = problem.rows, problem.rows.shape
+    large = rows.storage.kernels.narrows and rows.storage.in_memory and n * d >= _ROUGH_FROM and n >= 12 * probe_size(d)
+    return large and problem.eps < SINGLE_EPS and not hopeless(problem, single=True)[0]
+
+
+def _is_benign(problem: Problem, factor: Factor) -> bool:
+    in_range = in_safe_range(factor.norms**2, single_dtype(problem.rows.dtype)).all()
+    return in_range and factor.rank == len(factor.norms) and factor.condition < _ROUGH_CONDITION
 
 
 def gaussian(problem: Problem, key: Key, columns: int) -> Array:

@@ -66,7 +66,7 @@ def checked_scores(problem: Problem, factor: Factor, has_safer: bool = True) -> 
         expected = expected - abs2(problem.penalty[:, None] * factor.whitener).sum()
     error = bk.xp.minimum(_SUM_ERROR * problem.eps * factor.condition * expected, _WORST_SUM_ERROR)
     slack = error + max(_SUM_ERROR * problem.eps, _LEAST_SUM_ERROR) * len(factor.root)
-    sound = factor.sound & (abs(scores.sum(dtype=bk.float_dtype) - expected) <= slack)
+    sound = factor.sound & (abs(problem.rows.fetched(scores.sum(dtype=bk.float_dtype)) - expected) <= slack)
     if not has_safer:
         return Scored(scores, sound)
     return bk.cond(
@@ -157,9 +157,9 @@ def of_new_rows(new: Rows, rows: Rows, ridge: Any, factored: Factored) -> Array:
     """a G^+ a^H for each new row a, where G is the regularised Gram matrix of the factored rows."""
     bk, problem = rows.backend, factored.problem
     whitener = problem.spoiled(polished(problem, factored.shortest).whitener)
-    scores = replace(bk.detach(new), scale=problem.rows.scale).row_norms(whitener)
+    scores = replace(bk.detach(new), scale=problem.rows.scale, nearby=rows.nearby).row_norms(whitener)
     if not (new.storage.lazy or new.storage.exports):
-        scores = bk.guarded(scores)[0]
+        scores = new.backend.guarded(scores)[0]
     data = problem.operands(rows, ridge, new.storage.a)
     scores = bk.attach(Rule("scores"), data, scores, whiten, (problem, factored.shortest))
     return (

@@ -16,8 +16,9 @@ _SMALL_FLOPS = 1e7  # up to here plain QR takes about a millisecond, and has the
 _COMPILING_FLOPS = 2**33  # up to here, compiling more routes than QR takes longer than they could save in many solves
 _SINGLE_SHARE = 0.8  # of the time that single precision has to promise, for the risk that it fails
 _UNPROBED_SHARE = 0.3  # the same where no probe lowers that risk
-_SINGLE_ROUNDS = 3  # of refinement, at five or more digits each
+_SINGLE_ROUNDS = 2.5  # of refinement, at five or more digits each
 _PROBE_SHARE = 1 / 12  # the largest share of the rows that is worth probing
+_PROBE_LATENCIES = 32  # on a GPU, the waits that a route has to be worth for a probe to add one
 _SKETCH_RATIOS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_SKETCH = 512  # a sketch this small costs nothing, and rows rarely collide in it
 _SKETCH_ENTRY_BYTES = 192  # the reading that an entry of a large sketch is worth, in cache misses and copies
@@ -45,9 +46,9 @@ class Costs:
         kernels = rows.storage.kernels
         (self.n, self.d), self.k, self.sparse = rows.shape, rows.targets, kernels.sparse
         self.width, self.eps = kernels.row_width(rows.storage.a), epsilon(rows.dtype)
-        self.machine, self.itemsize = rows.backend.machine(rows.dtype), rows.dtype.itemsize
-        self.wide_flops = rows.backend.machine(rows.backend.wide_dtype(rows.dtype)).flops
-        self.single_flops = rows.backend.machine(single_dtype(rows.dtype)).flops
+        self.machine, self.itemsize = rows.storage.backend.machine(rows.dtype), rows.dtype.itemsize
+        self.wide_flops = rows.backend.machine(rows.backend.wide_dtype(rows.dtype)).flops  # between passes
+        self.single_flops = rows.storage.backend.machine(single_dtype(rows.dtype)).flops
         self.remote = rows.storage.read_speed < math.inf and not rows.storage.exports
         speed = min(self.machine.bandwidth, rows.storage.read_speed)
         self.read = self.n * (self.width * (2 if self.sparse else 1) + self.k) * rows.dtype.itemsize / speed
@@ -70,7 +71,7 @@ class Costs:
         if self.sparse or self.remote or self.single_flops == self.machine.flops:
             return math.inf
         products = self.n * self.d * (self.d + 2 * self.k) / self.single_flops
-        return 2 * self.read + products + 3 * self.d**3 / self.wide_flops + _SINGLE_ROUNDS * self.gradient()
+        return self.read / 2 + products + 3 * self.d**3 / self.wide_flops + _SINGLE_ROUNDS * self.gradient()
 
     def second_gram(self) -> float:
         return (
@@ -128,6 +129,7 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
     if (gram := costs.gram() + solving * costs.gradient()) < first:
         routes, first = ["gram", *routes], gram
     probe = rows.storage.in_memory and not costs.sparse and probe_size(d) <= _PROBE_SHARE * n
+    probe &= first > _PROBE_LATENCIES * costs.machine.latency
     if solving and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
         routes = [SINGLE_GRAM, *routes]
     probe &= routes[0] != best
@@ -144,5 +146,5 @@ def _fitting(rows: Rows, chosen: Plan) -> Plan:
 
 def require_room(rows: Rows, height: int, work: str) -> None:
     """Fail early unless `height` dense rows of [A b] fit in memory."""
-    bk, (n, d) = rows.backend, rows.shape
+    bk, (n, d) = rows.storage.backend, rows.shape
     bk.require_memory(height * (d + rows.targets) * bk.wide_dtype(rows.dtype).itemsize, f"{work} a {n} x {d} matrix")

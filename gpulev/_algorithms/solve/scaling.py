@@ -67,7 +67,7 @@ class Problem:
         damping = None if ridge is None else bk.xp.sqrt(bk.xp.asarray(ridge, dtype=bk.float_dtype))
         if damping is not None and rows.gain is not None:
             damping = damping * _finite_gain(rows)
-        metric = rows.storage.kernels.metric(d)
+        metric = rows.storage.kernels.metric(bk, d)
         return cls(rows, damping, metric, default_rcond(rows.dtype, d) if rcond is None else rcond)
 
     @property
@@ -100,7 +100,7 @@ class Problem:
     def single_gram(self) -> tuple[Array, Array, Array]:
         """The same from a pass in single precision. The matrix is NaN if the data is beyond that range."""
         xp, rows, single = self.backend.xp, self.rows, single_dtype(self.rows.dtype)
-        gram, cross, b_squares = replace(rows, dtype=single, scale=None, b_scale=None).gram()
+        gram, cross, b_squares = replace(rows, scale=None, b_scale=None).single_gram()
         gram = xp.where(in_safe_range(xp.concatenate([gram.diagonal().real, b_squares]), single).all(), gram, math.nan)
         if rows.scale is not None:
             gram, cross = rows.scale[:, None] * gram * rows.scale[None, :], rows.scale[:, None] * cross
@@ -119,8 +119,8 @@ class Problem:
         """R of the QR factorization of [M b], with at least as many rows as M has columns."""
         return self._completed(self.rows.triangle(), triangular=True)
 
-    def sketched_triangle(self, key: Key, size: int, nonzeros: int | None) -> Array:
-        return self._completed(self.rows.sketch(key, size, nonzeros), triangular=False)
+    def sketched_triangle(self, key: Key, size: int, nonzeros: int | None, rough: bool = False) -> Array:
+        return self._completed(self.rows.sketch(key, size, nonzeros, rough), triangular=False)
 
     def _completed(self, top: Array, triangular: bool) -> Array:
         xp, d = self.backend.xp, self.rows.shape[1]

@@ -3,9 +3,9 @@
 from typing import Any
 
 from ..._backends import Array, Backend, Block, Kernels
+from ..._backends.arrays import map_arrays
 from ..._backends.derivatives import Operands, Rule
 from ..._rows import Rows
-from ..._rows.storage import map_arrays
 
 
 def _phases(bk: Backend, r: Array) -> Array:

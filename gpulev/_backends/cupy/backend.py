@@ -1,6 +1,7 @@
 """CuPy as a backend. Nothing here waits for the GPU unless cuSOLVER does."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -9,17 +10,19 @@ import cupyx
 import numpy as np
 
 from .. import library_of
-from ..arrays import Array, DType, adjoint, column_squares, epsilon
-from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine
+from ..arrays import Array, DType, adjoint, column_squares, epsilon, map_arrays
+from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine, backend_named
 from ..csr_kernels import Csr
 from ..kernels import Kernels
 from . import device
 from .dense import DenseKernels
+from .launch import column_sums
 from .sparse import SparseKernels
 
 BLOCK_BYTES = 1 << 29  # about a millisecond of reading, which hides the launches; far within cuBLAS's 32-bit sizes
 _BLOCKS_IN_MEMORY = 16  # a product can need four blocks' worth of temporaries
 _SMALL_BYTES = 1 << 24  # a block this small is assumed to fit
+_SLAB = 256
 _ACHIEVED = 0.7  # the share of a data sheet's speeds that good kernels reach
 
 
@@ -37,7 +40,49 @@ class CupyBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return cupy.asnumpy(x)
 
+    @property
+    def nearby(self) -> Backend:
+        return backend_named("numpy")
+
+    def fetch(self, arrays: Any) -> Any:
+        """One copy and one wait for all of them."""
+        found: list[Array] = []
+        map_arrays(lambda x: found.append(x) if isinstance(x, cupy.ndarray) else None, arrays)
+        if len(found) < 2:
+            return map_arrays(lambda x: cupy.asnumpy(x) if isinstance(x, cupy.ndarray) else x, arrays)
+        flat = [cupy.ascontiguousarray(x).reshape(-1).view(np.uint8) for x in found]
+        parts = iter(np.split(cupy.asnumpy(cupy.concatenate(flat)), np.cumsum([len(part) for part in flat])))
+        return map_arrays(
+            lambda x: next(parts).copy().view(x.dtype).reshape(x.shape) if isinstance(x, cupy.ndarray) else x, arrays
+        )
+
+    def send(self, arrays: Any) -> Any:
+        return map_arrays(lambda x: cupy.asarray(x) if isinstance(x, np.ndarray | np.generic) else x, arrays)
+
+    def total(self, terms: Array) -> Array:
+        if terms.dtype == np.complex128:
+            return column_sums(cupy.ascontiguousarray(terms).view(np.float64)).view(np.complex128)
+        return column_sums(terms) if terms.dtype == np.float64 else terms.sum(axis=0)
+
+    def peaks(self, matrix: Array) -> Array:
+        slabs = len(matrix) // _SLAB  # a long reduction to few results would leave most of the device idle
+        if slabs < 2:
+            return super().peaks(matrix)
+        sizes = cupy.abs(matrix)
+        tops = sizes[: slabs * _SLAB].reshape(_SLAB, slabs, matrix.shape[1]).max(axis=0)
+        return self.peaks(cupy.concatenate([tops, sizes[slabs * _SLAB :]]))
+
+    def place_of(self, ask: Callable[[Any], Any]) -> Any:
+        if cupy.cuda.runtime.getDeviceCount() < 2:
+            return None
+        return ask(lambda array: (array if isinstance(array, cupy.ndarray) else array.data).device.id)
+
+    def moved(self, x: Any) -> Any:
+        return cupy.asarray(x) if isinstance(x, cupy.ndarray) else x
+
     def computing(self, near: Any = None) -> AbstractContextManager[Any]:
+        if isinstance(near, int):
+            return cupy.cuda.Device(near)
         if not isinstance(near, cupy.ndarray) and (isinstance(near, Csr) or library_of(near) == "cupy"):
             near = near.data
         return cupy.cuda.Device(near.device.id) if isinstance(near, cupy.ndarray) else nullcontext()

@@ -1,6 +1,7 @@
 """Compiling and launching kernels. CuPy checks neither the number nor the types of a kernel's arguments."""
 
 import functools
+import math
 from typing import Any
 
 import cupy
@@ -14,6 +15,7 @@ from .sources import THREADS
 
 WARP = 32
 _BLOCKS_PER_PROCESSOR = 8  # the 2,048 threads that a multiprocessor can hold
+_SUM_RUN = 160  # terms that a thread adds in a row; one launch then sums a row from each block of a large GPU
 _NULL = np.uint64(0)
 
 
@@ -45,10 +47,33 @@ def packed(array: Array | None, dtype: DType | type) -> Array:
 
 
 def sketch_arguments(key: Key, start: int, size: int, nonzeros: int) -> tuple[Any, ...]:
-    edges = slot_edges(size, nonzeros, cupy)
+    edges = cupy.asarray(slot_edges(size, nonzeros))
     return np.uint32(key.first), np.uint32(key.second), int(start), edges, np.int32(nonzeros)
 
 
 def sketch_copies(rows: int, size: int, nonzeros: int) -> int:
     """Copies of a sketch that blocks take in turn, so that an entry gets a run of terms, or else a tree of them."""
     return max(1, -(-rows * nonzeros // (size * RUN)))
+
+
+def column_sums(terms: Array) -> Array:
+    """The sum over the first axis of float64 terms, spread over the whole device. CuPy's own uses a few blocks."""
+    shape, terms = terms.shape[1:], packed(terms, np.float64)
+    n, width = len(terms), math.prod(shape)
+    lanes = power_of_two(width, WARP if n > WARP else THREADS)
+    height = _SUM_RUN * THREADS // lanes
+    while n != 1 and width:
+        stripes = max(1, -(-n // height))
+        out = cupy.empty((stripes, width), np.float64)
+        launch(
+            "column_sums<double>",
+            blocks_for(stripes * -(-width // lanes), 1),
+            terms,
+            n,
+            width,
+            height,
+            np.int32(lanes),
+            out,
+        )
+        terms, n = out, stripes
+    return terms.reshape(shape) if width else cupy.empty(shape, np.float64)

@@ -1,7 +1,8 @@
 """What NVIDIA's management library tells about the GPUs. Needs no CuPy."""
 
+import functools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 
@@ -11,9 +12,15 @@ class UnavailableError(Exception):
 
 class Gpu(NamedTuple):
     name: str
-    total_bytes: int
-    free_bytes: int
+    total_bytes: int | None  # None where a process does not get that memory: under MIG, or where it is the host's
+    free_bytes: int | None
     driver: str
+
+
+@functools.cache
+def _start(initialise: Any) -> None:
+    """Once in a process, as it takes milliseconds."""
+    initialise()
 
 
 @contextmanager
@@ -23,11 +30,8 @@ def _library() -> Iterator[Any]:
     except ImportError:
         raise UnavailableError("nvidia-ml-py is not installed; it comes with the extras cuda12 and cuda13") from None
     try:
-        pynvml.nvmlInit()
-        try:
-            yield pynvml
-        finally:
-            pynvml.nvmlShutdown()
+        _start(pynvml.nvmlInit)
+        yield pynvml
     except pynvml.NVMLError as error:
         raise UnavailableError(f"no NVIDIA driver answers ({error})") from None
 
@@ -35,14 +39,23 @@ def _library() -> Iterator[Any]:
 def gpus() -> list[Gpu]:
     with _library() as nvml:
         handles = [nvml.nvmlDeviceGetHandleByIndex(index) for index in range(nvml.nvmlDeviceGetCount())]
-        found = [(nvml.nvmlDeviceGetName(handle), nvml.nvmlDeviceGetMemoryInfo(handle)) for handle in handles]
-        return [Gpu(name, memory.total, memory.free, nvml.nvmlSystemGetDriverVersion()) for name, memory in found]
+        return [Gpu(nvml.nvmlDeviceGetName(x), *_memory(nvml, x), nvml.nvmlSystemGetDriverVersion()) for x in handles]
+
+
+def _memory(nvml: Any, handle: Any) -> tuple[int | None, int | None]:
+    with suppress(nvml.NVMLError):
+        if nvml.nvmlDeviceGetMigMode(handle)[0]:
+            return None, None
+    with suppress(nvml.NVMLError):
+        memory = nvml.nvmlDeviceGetMemoryInfo(handle)
+        return int(memory.total), int(memory.free)
+    return None, None
 
 
 def free_memory(pci_bus_id: str) -> int | None:
     """NVML numbers GPUs differently from CUDA, so one is named by its place on the bus."""
     try:
         with _library() as nvml:
-            return int(nvml.nvmlDeviceGetMemoryInfo(nvml.nvmlDeviceGetHandleByPciBusId(pci_bus_id)).free)
+            return _memory(nvml, nvml.nvmlDeviceGetHandleByPciBusId(pci_bus_id))[1]
     except UnavailableError:
         return None

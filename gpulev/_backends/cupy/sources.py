@@ -8,8 +8,10 @@ OPTIONS = ("--std=c++17",)
 SECTOR_BYTES = 32  # the least that a GPU reads from its memory
 THREADS = 256  # in every block; common.cuh has the same number
 C_TYPES = {"float32": "float", "float64": "double", "complex128": "Complex", "int32": "int", "int64": "Offset"}
+VECTOR_BYTES = 16  # the most that one instruction loads
 
-_WIDEST_FORTRAN = 4096  # columns whose sectors fill half the registers of a multiprocessor
+_WIDEST_FORTRAN = 2048  # columns whose sectors fill half of the 128 registers that a thread may have
+_SAMPLER_KERNELS = ("survey", "shares", "level", "descend", "priorities", "collect")
 _CSR_KERNELS = ("times", "adjoint_times", "gradient", "gram", "sketch", "gather")
 
 
@@ -24,7 +26,7 @@ class Holding(NamedTuple):
 def holdings(itemsize: int) -> list[Holding]:
     share = SECTOR_BYTES // itemsize
     wide_fortran = Holding(_WIDEST_FORTRAN * share // THREADS, 1, share)
-    return [Holding(1, 4), Holding(4, 2), Holding(16, 1), Holding(32, 1), wide_fortran]
+    return [Holding(1, 4), Holding(4, 2), Holding(16, 1), wide_fortran]
 
 
 def expression(kernel: str, *arguments: object) -> str:
@@ -37,9 +39,19 @@ def instantiations() -> dict[str, str]:
     """The file of each instantiation. Nothing else can be launched, so compiling these compiles everything."""
     found: dict[str, str] = {}
     for real, itemsize in (("float32", 4), ("float64", 8)):
-        found |= {expression(kernel, real): f"{kernel}.cu" for kernel in ("gather", "row_norms")}
+        widths = 1, VECTOR_BYTES // itemsize
+        found |= {
+            expression(kernel, real, width): f"{kernel}.cu" for kernel in ("gather", "row_norms") for width in widths
+        }
+        found |= dict.fromkeys((expression("gram", real, real), expression("times", real)), "products.cu")
+        found |= {expression(kernel, real): "samplers.cu" for kernel in _SAMPLER_KERNELS}
         found |= {expression("sketch", real, tiled): "sketch.cu" for tiled in (False, True)}
-        found |= {expression("gradient", real, *holding): "gradient.cu" for holding in holdings(itemsize)}
+        found |= {expression("gradient", real, *holding, 1): "gradient.cu" for holding in holdings(itemsize)}
+        found |= {
+            expression("gradient", real, *holding, widths[1]): "gradient.cu" for holding in holdings(itemsize)[1:3]
+        }
+    found |= dict.fromkeys(("gram<double, float>", "column_sums<double>"), "products.cu")
+    found |= dict.fromkeys(("mark<bool>", "select_digit<false>", "select_digit<true>"), "samplers.cu")
     for value in ("float32", "float64", "complex128"):
         for index in ("int32", "int64"):
             found |= {expression(f"csr_{kernel}", value, index): "csr.cu" for kernel in _CSR_KERNELS}

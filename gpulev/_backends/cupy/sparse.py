@@ -40,7 +40,7 @@ class SparseKernels(CsrKernels, CudaKernels):
         copies = blocks_for(min(_SPREAD_ENTRIES // max(math.prod(shape), 1), block.a.shape[0] // THREADS), 1)
         out = cupy.zeros((2 * copies, *shape), self._wide(block))
         self._launch(kernel, block, width, *arguments, np.int32(copies), out)
-        return out.sum(axis=0)
+        return self.backend.total(out)
 
     def times(self, block: Block, right: Array) -> Array:
         k, wide = right.shape[1], self._wide(block)

@@ -24,13 +24,23 @@ from .dense import XlaKernels
 from .settings import tracing, varying
 from .sparse import Coo, CooKernels
 
+_FAST_FLOAT64 = ("P100", "V100", "A30", "A100", "A800", "H100", "H200", "H800", "B100", "B200", "Instinct")
 _cholesky = one_by_one(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 _invert_upper = one_by_one(lambda r: jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)))
 _lu = one_by_one(lambda matrix: tuple(lax.linalg.lu(matrix)))
 _triangle = one_by_one(functools.partial(jnp.linalg.qr, mode="r"))
 _qr = one_by_one(lambda matrix: tuple(jnp.linalg.qr(matrix)))
-_svd = one_by_one(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 _eigh = one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+@one_by_one
+def _svd(matrix: Array) -> Any:
+    """CUDA's default for a small matrix is Jacobi's method, which stops a hundred times short of this accuracy."""
+
+    def by(algorithm: Any) -> Any:
+        return lambda x: tuple(lax.linalg.svd(x, full_matrices=False, algorithm=algorithm))
+
+    return lax.platform_dependent(matrix, cuda=by(lax.linalg.SvdAlgorithm.QR), default=by(None))
 
 
 def _register(cls: type, arrays: tuple[str, ...]) -> None:
@@ -196,9 +206,10 @@ class JaxBackend(Backend):
         size = np.finfo(dtype).dtype.itemsize
         if jax.default_backend() == "cpu":  # XLA's own kernels, on the machine of bench/jax_lstsq.py
             return Machine(flops=1.6e11 / size, bandwidth=4e9, scatter=3e9 / size)
-        # From data sheets. Most GPUs are some 32 times slower in float64.
+        # From data sheets. JAX does not tell a GPU's speed in float64, so that goes by its name.
+        fast = any(name in jax.devices()[0].device_kind for name in _FAST_FLOAT64)
         return Machine(
-            flops=3e13 if size == 4 else 1e12,
+            flops=3e13 if size == 4 else 1.5e13 if fast else 1e12,
             bandwidth=8e11,
             scatter=4e11 / size,
             latency=GPU_LATENCY,

@@ -142,9 +142,14 @@ class JaxCalculus(Calculus):
             y = inverse(given[0].conj(), given[1].conj())
             return y.conj(), self.weighted(fixed, self.times(fixed.a, y)).conj() - given[1]
 
-        # Zeros that depend on `small`, since JAX transposes the system only if all of its right side is linear.
-        nothing = lax.pad(small[:0], jnp.zeros((), small.dtype), [(0, data.a.shape[0], 0), (0, 0, 0)])
-        return lax.custom_linear_solve(system, varying((small, nothing)), solve, solve_transposed)
+        # JAX transposes the system only if all of its right side is linear, so each part is made to depend on both.
+        given = varying((small, _zeros_from(small, data.a.shape[0])))
+        y, image = lax.custom_linear_solve(system, given, solve, solve_transposed)
+        return y + _zeros_from(image, len(y)), image + _zeros_from(y, len(image))
+
+
+def _zeros_from(matrix: Array, rows: int) -> Array:
+    return lax.pad(matrix[:0], jnp.zeros((), matrix.dtype), [(0, rows, 0), (0, 0, 0)])
 
 
 CALCULUS = JaxCalculus()

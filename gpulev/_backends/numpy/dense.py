@@ -19,6 +19,7 @@ _BLAS_FROM = 640  # columns from which BLAS's cache blocking beats the tile loop
 _TILE_BYTES = 1 << 16
 _STRIP_BYTES = 1 << 19
 _SKETCH_PANEL_BYTES = 1 << 20  # the part of a sketch that is updated at once
+_UNDERFLOW = 1e-30  # squares near the end of single precision
 _TRIANGLE_PANEL = 256  # columns of a triangular factor for each BLAS product
 _NORMAL_LOOP_FROM = 1 << 16  # random numbers in a block, from which their loop repays loading it
 _GATHER_LOOP_FROM = 1 << 18  # entries from which the fused gather repays loading it
@@ -140,6 +141,8 @@ def _sums(rows: int, columns: int, dtype: DType) -> tuple[Array, Array]:
 class CompiledKernels(BlasKernels):
     """Reads real blocks in place, in C or Fortran order, with the weights applied on the way."""
 
+    narrows = True
+
     @property
     def sampler(self) -> Sampler:
         return _loading.module(".drawing", __package__).CompiledSampler(self.backend)
@@ -154,8 +157,14 @@ class CompiledKernels(BlasKernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if not self._tiled(block, right):
             return super().gram(block, right)
+        return self._gram(block, right, block.a.dtype)
+
+    def single_gram(self, block: Block) -> tuple[Array, Array, Array]:
+        return self._gram(block, None, np.dtype(np.float32)) if self._tiled(block, None) else super().single_gram(block)
+
+    def _gram(self, block: Block, right: Array | None, dtype: DType) -> tuple[Array, Array, Array]:
         a, (b, root) = block.a, loop_operands(block)
-        d, k, dtype = a.shape[1], b.shape[1], a.dtype
+        d, k = a.shape[1], b.shape[1]
         q = d if right is None else right.shape[1]
         height = _tile_height(d + k, dtype)
         tile = _buffer(height, d + k, dtype)
@@ -209,17 +218,30 @@ class CompiledKernels(BlasKernels):
             return super().row_norms(block, right)
         a, (d, q), dtype = block.a, right.shape, right.dtype
         height = min(_tile_height(d, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
-        tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), dtype)
+        tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), a.dtype)
         _loops().row_norms(a, _shift(block), loop_operands(block)[1], *_padded(right), tile, product, out)
         return out
+
+    def rough_row_norms(self, block: Block, right: Array) -> Array:
+        if self._tiled(block, right) and (norms := self.row_norms(block, right.astype(np.float32))).min() > _UNDERFLOW:
+            return norms
+        return self.row_norms(block, right)
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         if block.a.dtype.kind == "c":  # S is real, so it acts on real and imaginary parts alike
             rows = np.ascontiguousarray(self.beside_targets(self.dense(block), block))
             parts = Block(rows.view(real_dtype(rows.dtype)), None, None, block.start)
             return self.sparse_sketch(parts, key, size, nonzeros).view(np.complex128)
+        return self._sketch(block, key, size, nonzeros, block.a.dtype)
+
+    def rough_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
+        if block.a.dtype.kind == "c":
+            return self.sparse_sketch(block, key, size, nonzeros)
+        return self._sketch(block, key, size, nonzeros, np.dtype(np.float32))
+
+    def _sketch(self, block: Block, key: Key, size: int, nonzeros: int, dtype: DType) -> Array:
         a, (b, root) = block.a, loop_operands(block)
-        d, dtype, edges = a.shape[1], a.dtype, hashing.slot_edges(size, nonzeros)
+        d, edges = a.shape[1], hashing.slot_edges(size, nonzeros)
         panels = -(-d // max(512 // dtype.itemsize, _SKETCH_PANEL_BYTES // (size * dtype.itemsize)))
         width = -(-d // panels)
         result, out = np.empty((size, d + b.shape[1])), _buffer(size, width + b.shape[1], dtype)

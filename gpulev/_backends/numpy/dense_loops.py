@@ -106,7 +106,7 @@ def gradient_many(
 def row_norms(
     a: Array, shift: Array, root: Array, right: Array, depths: Array, tile: Array, product: Array, out: Array
 ) -> None:
-    n, height, lanes = a.shape[0], tile.shape[0], VECTOR_BYTES // a.itemsize
+    n, height, lanes = a.shape[0], tile.shape[0], VECTOR_BYTES // tile.itemsize
     for start in range(0, n, height):
         rows = min(height, n - start)
         pack(a, shift, root, start, rows, tile)
@@ -285,7 +285,7 @@ def sparse_sketch(
     out: Array,
 ) -> None:
     """Add +-1 times each row of [A b] to its rows of `out`."""
-    (n, d), height, lanes = a.shape, tile.shape[0], VECTOR_BYTES // a.itemsize
+    (n, d), height, lanes = a.shape, tile.shape[0], VECTOR_BYTES // tile.itemsize
     for start in range(0, n, height):
         rows = min(height, n - start)
         pack(a, shift, root, start, rows, tile)

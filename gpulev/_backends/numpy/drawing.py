@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, float_range
-from ..drawing import Draws, Leaders, Sampler, Survey, sum_tree
+from ..drawing import Draws, Excluded, Leaders, Sampler, Survey, sum_tree
 from ..hashing import Key
 from . import random_loops as loops
 
@@ -36,11 +36,12 @@ class CompiledSampler(Sampler):
         loops.leaf_sums(scores, np.array([peak], float), left_out, sums)
         return sums
 
-    def draws(self, scores: Array, peak: Array, start: Any, key: Key, size: int, excluded: Array | None) -> Draws:
+    def draws(self, scores: Array, peak: Array, start: Any, key: Key, size: int, excluded: Excluded | None) -> Draws:
         scores, n = _plain(scores), len(scores)
         left_out = np.zeros(0 if excluded is None else n, bool)
         if excluded is not None:
-            left_out[excluded[(excluded >= start) & (excluded < start + n)] - start] = True
+            local = excluded.rows - start
+            left_out[local[excluded.flags & (local >= 0) & (local < n)]] = True
         levels = sum_tree(self.backend, self._sums(scores, peak, left_out))[::-1]
         edges, rows, values = np.cumsum([0, *map(len, levels)]), np.zeros(size, np.int64), np.empty(size)
         operands = scores, np.array([peak], float), left_out, np.concatenate(levels), edges, *map(int, key)

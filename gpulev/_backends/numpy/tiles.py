@@ -57,8 +57,22 @@ def copy_row(source: Any, shift: Array, weight: Any, target: Any, d: int) -> Non
 
 @helper
 def pack(a: Array, shift: Array, root: Array, start: int, rows: int, tile: Array) -> None:
-    """Copy shifted and weighted rows of `a` to the left of the tile. It may zero the rest of the last vector."""
+    """Copy shifted and weighted rows of `a` to the left of a tile, which may be of lower precision.
+
+    It may zero the rest of the last vector.
+    """
     d = a.shape[1]
+    if a.strides[1] == a.itemsize > tile.itemsize:
+        for i in range(rows):
+            source, target, offsets = at(a, start + i, 0), at(tile, i, 0), at(shift, 0, 0)
+            weight = root[start + i] if root.size else 1
+            if shift.size:
+                for j in range(d):
+                    target[j] = (source[j] - offsets[j]) * weight
+            else:
+                for j in range(d):
+                    target[j] = source[j] * weight
+        return
     if a.strides[1] == a.itemsize:
         for i in range(rows):
             source = at(a, start + i, 0)

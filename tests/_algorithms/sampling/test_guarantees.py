@@ -113,7 +113,7 @@ def test_row_norms_fail_on_a_badly_scaled_basis():
 @pytest.mark.parametrize("sketch", ["sparse", "gaussian"])
 def test_eps_holds_for_every_row_of_coherent_matrices(monkeypatch, kind, sketch):
     # At a size that tests can afford, exact scores would always be cheaper.
-    monkeypatch.setattr("gpulev._algorithms.plan.Costs.gram", lambda self: math.inf)
+    monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.gram", lambda self: math.inf)
     noise = np.random.default_rng(0).standard_cauchy((3000, 12))
     a = np.eye(3000, 12) + 1e-9 * noise if kind == "identity" else noise
     exact, trials = gpulev.leverage_scores(a), 20 if sketch == "gaussian" else TRIALS

@@ -94,3 +94,18 @@ def test_automatic_ridge_scores_sum_to_at_most_twice_the_rank(power, rank):
     for axis in (0, 1):
         assert rank / 2 <= gpulev.leverage_scores(a, rank=rank, ridge="auto", axis=axis).sum() <= 2 * rank
         assert gpulev.estimate_leverage(a, rank=rank, ridge="auto", axis=axis, rng=0).sum() <= 2 * rank
+
+
+@pytest.mark.parametrize("change", ["none", "hidden dependence", "tiny column", "tiny rows"])
+def test_estimates_in_single_precision_fall_back(backend_named, monkeypatch, change):
+    backend, a = backend_named("compiled"), np.random.default_rng(0).standard_normal((6000, 20))
+    if change == "hidden dependence":  # which the rows of the probe do not show
+        a[1::2, :2] = 1e9 * a[1::2, :1] + np.c_[np.zeros(3000), a[1::2, 1]]
+        a[:: 6000 // 57, :2] = np.random.default_rng(1).standard_normal((58, 2))
+    a[:, 3] *= 1e-43 if change == "tiny column" else 1
+    a[:9] *= 1e-30 if change == "tiny rows" else 1
+    expected = backend.estimate_leverage(a, rng=0)
+    monkeypatch.setattr("gpulev._algorithms.scores.estimated._ROUGH_FROM", 0)
+    found = backend.estimate_leverage(a, rng=0)
+    assert np.allclose(found, expected, rtol=1e-4, atol=0)
+    assert change != "none" or not np.array_equal(found, expected)

@@ -123,8 +123,8 @@ def test_exact_scores(backend, condition, coherent):
 def test_first_pass_in_single_precision_costs_no_accuracy(backend, monkeypatch, dtype, probed):
     if backend.name == "jax" and (dtype, probed) != ("f8", True):
         pytest.skip("on JAX each combination is a compilation")
-    monkeypatch.setattr("gpulev._algorithms.plan.Costs.single_gram", lambda self: 0)
-    monkeypatch.setattr("gpulev._algorithms.plan._PROBE_SHARE", float(probed))
+    monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.single_gram", lambda self: 0)
+    monkeypatch.setattr("gpulev._algorithms.solve.plan._PROBE_SHARE", float(probed))
     for condition, size in [(10, 1), (150, 1), (3000, 1), (1e10, 1), (10, 1e-42), (10, 1e60)]:
         a, b = reference.problem(N, D, condition, 1, dtype)
         solution = backend.lstsq(size * a, b)
@@ -139,5 +139,5 @@ def test_many_columns_beyond_the_gram_route(backend, gap):
     a, b = reference.problem(1200, 130, 10 if gap else 1e10)
     a[:, 0] = a[:, 1] - a[:, 2]
     solution = backend.lstsq(a, b)
-    assert (solution.rank, solution.method == "gram") == (129, gap)
+    assert (solution.rank, solution.method == "gram") == (129, gap and backend.name != "jax")  # whose one exit is QR
     assert reference.backward_error(a, b, solution.x) <= 10 * EPS

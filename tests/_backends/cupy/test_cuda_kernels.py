@@ -8,12 +8,13 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from gpulev._backends.cupy import sources
 from tests.cuda import cases, double, emulator
+
+from ...processes import ROOT
 
 needs_compiler = pytest.mark.skipif(not shutil.which("g++") or sys.platform != "linux", reason="needs g++ on Linux")
 
@@ -33,11 +34,12 @@ def compiled(file, architecture, method):
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
 @pytest.mark.parametrize("file", cases.CASES)
-def test_compiles_without_spills(file, architecture):
+def test_compiles_in_128_registers_without_spills(file, architecture):
     _, lowered, log = compiled(file, f"sm_{architecture}", "cubin")
     pattern = r"properties for (\S+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
     usage = {name: tuple(map(int, sizes)) for name, *sizes in re.findall(pattern, log)}
     assert {name: usage[symbol] for name, symbol in lowered.items()} == dict.fromkeys(lowered, (0, 0, 0))
+    assert max(map(int, re.findall(r"Used (\d+) registers", log))) <= 128
 
 
 def test_every_source_is_listed():
@@ -75,8 +77,8 @@ def test_emulator_refuses_a_mistyped_launch(double_only, cupy):
 
     a = cupy.zeros((1, 1))
     with pytest.raises(TypeError, match="was launched with"):
-        launch("row_norms<double>", 1, a, 1, 1, 1, 1, None, 1, 1, a)  # the two ints of 32 bits come as 64
-    assert ("i8",) * 2 not in {given[6:8] for given in emulator.launches.get("row_norms<double>", ())}
+        launch("row_norms<double, 1>", 1, a, 1, 1, 1, 1, None, 1, 1, a)  # the two ints of 32 bits come as 64
+    assert ("i8",) * 2 not in {given[6:8] for given in emulator.launches.get("row_norms<double, 1>", ())}
 
 
 def sanitized(sanitizer, *bug):
@@ -88,7 +90,7 @@ def sanitized(sanitizer, *bug):
         "OPENBLAS_NUM_THREADS": "1",
     }
     command = [sys.executable, "-m", "tests.cuda.cases", sanitizer, *bug]
-    return subprocess.run(command, env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
 
 
 @needs_compiler
@@ -121,3 +123,8 @@ def test_planted_bug_is_caught(sanitizer, bug, report):
     result = sanitized(sanitizer, *bug)
     assert result.returncode != 0
     assert report in result.stderr
+
+
+def test_aligned_rows_are_read_by_vector_loads():
+    for file in ("gather.cu", "row_norms.cu", "gradient.cu"):
+        assert re.search(rb"ld\.global[.\w]*\.v4\.[fb]32", compiled(file, "compute_75", "ptx")[0])

@@ -1,5 +1,7 @@
 """What is particular to the GPU: waits, transfers, devices, and host data sent in pieces."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -23,25 +25,24 @@ def counted(call):
 @pytest.mark.parametrize(
     ("call", "most_waits"),
     [
-        (lambda a, b: gpulev.lstsq(a, b), 11),
-        (lambda a, b: gpulev.lstsq(a, b, method="sketch_gram"), 11),
-        (lambda a, b: gpulev.lstsq(a, b, method="qr"), 9),
+        (lambda a, b: gpulev.lstsq(a, b), 2),
+        (lambda a, b: gpulev.lstsq(a, b, method="sketch_gram"), 3),
+        (lambda a, b: gpulev.lstsq(a, b, method="qr"), 2),
         (lambda a, b: gpulev.sketch(a, 100, rng=0), 1),
         (lambda a, b: gpulev.tsqr(a, mode="reduced"), 1),
-        (lambda a, b: gpulev.leverage_scores(a), 7),
-        (lambda a, b: gpulev.estimate_leverage(a, rng=0), 2),
+        (lambda a, b: gpulev.leverage_scores(a), 2),
+        (lambda a, b: gpulev.estimate_leverage(a, rng=0), 1),
         (lambda a, b: gpulev.sample_rows(b * b, 100, rng=0), 1),
-        (lambda a, b: gpulev.sample_rows(b * b, 100, method="hybrid", rng=0), 2),
-        (lambda a, b: gpulev.sample_rows(b * b, 100, method="without_replacement", rng=0), 3),
-        (lambda a, b: gpulev.sampled_lstsq(a, b, size=300, rng=0), 18),
+        (lambda a, b: gpulev.sample_rows(b * b, 100, method="hybrid", rng=0), 1),
+        (lambda a, b: gpulev.sample_rows(b * b, 100, method="without_replacement", rng=0), 1),
+        (lambda a, b: gpulev.sampled_lstsq(a, b, size=300, rng=0), 8),
     ],
 )
-def test_waits_are_few_and_only_flags_are_transferred(double_only, cupy, monkeypatch, call, most_waits):
+def test_waits_are_few_and_only_small_arrays_are_transferred(double_only, cupy, monkeypatch, call, most_waits):
     a, b = cupy.asarray(A), cupy.asarray(B)
     counts = counted(lambda: call(a, b))[1]
     assert counts["waits"] <= most_waits
-    assert counts["downloaded"] <= 8 * counts["waits"]
-    assert counts["uploaded"] <= 64
+    assert max(counts["downloaded"], counts["uploaded"]) <= 8 * 600 * (D + 1)  # a sketch
     monkeypatch.setattr("gpulev._backends.cupy.backend.BLOCK_BYTES", A.nbytes // 10)
     assert counted(lambda: call(a, b))[1]["waits"] == counts["waits"]  # none for each block
 
@@ -125,3 +126,17 @@ def test_no_gpu_says_what_to_do(monkeypatch):
     monkeypatch.setattr("gpulev._inputs.door.why_no_gpu", lambda: "CuPy is not installed")
     with pytest.raises(RuntimeError, match=r"CuPy is not installed.*cuda12 or cuda13.*on the CPU"):
         gpulev.lstsq(A, B, device="cuda")
+
+
+def test_dask_chunks_on_another_device(double_only, cupy):
+    da = pytest.importorskip("dask.array")
+    with cupy.cuda.Device(1):
+        chunks = [cupy.asarray(part) for part in np.split(A, 3)]
+    delayed = sys.modules["dask"].delayed
+    a = da.concatenate(
+        [da.from_delayed(delayed(lambda i=i: chunks[i])(), (N // 3, D), meta=cupy.empty((0, 0))) for i in range(3)]
+    )
+    with sys.modules["dask"].config.set(scheduler="synchronous"):
+        x = gpulev.lstsq(a, B).x
+    assert x.device.id == 1
+    assert_close(x.get(), np.linalg.lstsq(A, B)[0], 1e-12)
