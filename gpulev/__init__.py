@@ -3,7 +3,8 @@
 from . import _pickles  # noqa: F401
 from ._api.approximate import SampledSolution, sampled_lstsq, sampled_matmul
 from ._api.columns import cur, select_columns
-from ._api.factorization import Factorization, factor
+from ._api.factoring import factor
+from ._api.factorization import Factorization
 from ._api.least_squares import lstsq
 from ._api.results import CUR, ConvergenceWarning, Solution
 from ._api.row_samples import RowSample, embedding_distortion, sample_rows, sample_size

@@ -7,7 +7,7 @@ _MOVED = {
     "_api.inputs": "_inputs.data",
     "_api.sampling": "_api.row_samples",
     "_api.sampled": "_api.approximate",
-    "_algorithms.lstsq": "_algorithms.solve.lstsq",
+    "_algorithms.lstsq": "_algorithms.solve.results",
     "_algorithms.problem": "_algorithms.solve.scaling",
     "_algorithms.factor": "_algorithms.solve.preconditioner",
     "_backends.csr": "_backends.csr_kernels",

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Key, library_of
+from .._algorithms.solve.fallback import DEFAULT_KEY
+from .._algorithms.solve.results import MAX_ITERATIONS, Settings
+from .._backends import Backend, Key, library_of
 from .._inputs import is_traced
 from .._inputs.masked import filled
 
@@ -83,3 +85,22 @@ def _key_of_jax(rng: Any, traced: bool) -> Key:
         rng = jax.random.key(rng)
     words = jax.random.bits(rng, (2,), np.uint32)
     return Key(*(words if traced else np.asarray(words)))
+
+
+def ridge_operand(bk: Backend, ridge: Any) -> Any:
+    """None spares an eager backend the penalty. A traced one keeps it, so that a new value compiles nothing."""
+    ridge = ridge_of(ridge)
+    return ridge if bk.traced or ridge else None
+
+
+def settings_of(bk: Backend, ridge: Any, rcond: Any, tol: Any = None, iterations: Any = None) -> Settings:
+    return Settings(
+        ridge_operand(bk, ridge),
+        optional_number("rcond", rcond, "[0, 1)"),
+        optional_number("tol", tol, "[0, inf)"),
+        MAX_ITERATIONS if iterations is None else integer("max_iterations", iterations, least=0),
+    )
+
+
+def fixed_key(bk: Backend, rng: Any) -> Key:
+    return DEFAULT_KEY if rng is None else key_of(rng, bk.traced)

@@ -9,7 +9,8 @@ from .._backends import Array
 from .._inputs import Data, admit, admit_optional, opened
 from .._rows.intercept import InterceptKernels, WithOnes
 from .._rows.memory import Memory
-from .least_squares import settings_of, solve, solve_and_score
+from .arguments import settings_of
+from .least_squares import solve, solve_and_score
 from .results import Solution
 
 _SAMPLE = 255  # rows whose medians are taken for the centres; any value within the spread will do

@@ -1,7 +1,6 @@
 """`lstsq`."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,15 @@ from .._algorithms.scores.exact import Scored
 from .._algorithms.solve import lstsq as algorithm
 from .._algorithms.solve.fallback import DEFAULT_KEY
 from .._algorithms.solve.plan import ROUTES, plan
+from .._algorithms.solve.results import MAX_ITERATIONS, TOLERANCE, Settings, Solved
 from .._algorithms.solve.scaling import default_rcond
 from .._algorithms.solve.short_path import short_path
 from .._backends import Array, Backend, Key, backend_named, epsilon
 from .._inputs import Data, Given, admit, admit_optional, opened
 from .._inputs.door import small
-from . import arguments
-from .results import ConvergenceWarning, Solution, route_name
+from . import arguments, batches
+from .arguments import fixed_key, settings_of
+from .results import Solution, report, route_name
 
 SOLVE_METHODS = ("auto", *ROUTES)
 
@@ -40,8 +41,10 @@ def lstsq(
 
     Parameters
     ----------
-    A : matrix of shape (n, d)
-        Of any rank. Dense or sparse, in memory, on disk or in Dask.
+    A : matrix of shape (n, d), or a batch of shape (..., n, d)
+        Of any rank. Dense or sparse, in memory, on disk or in Dask. For a batch, b is (..., n) if it has one
+        dimension fewer than A and otherwise (..., n, k), `weights` is (..., n), and `ridge` may be (...). The batch
+        shapes broadcast.
     b : array of shape (n,) or (n, k)
     weights : array of shape (n,), optional
         Not negative. A row of weight zero is ignored.
@@ -91,6 +94,9 @@ def lstsq(
     ):
         return found
     arguments.choice("method", method, SOLVE_METHODS)
+    if len(A.shape) > 2:
+        options = {"method": method, "tol": tol, "rcond": rcond, "max_iterations": max_iterations, "rng": rng}
+        return batches.solve(lstsq, A, b, weights, ridge, options | {"device": device, "progress": progress})
     with opened(A, others=(b, weights, ridge, tol, rcond, rng), device=device, progress=progress) as data:
         data = data.with_operands(b, weights)
         settings = settings_of(data.backend, ridge, rcond, tol, max_iterations)
@@ -103,7 +109,7 @@ def _solve_small(A: Given, b: Given, weights: Given | None, ridge: float) -> Sol
     if (whole := small(A, b, weights)) is None:
         return None
     dtype, d = whole.dtype, whole.a.shape[1]
-    limits = default_rcond(dtype, d), algorithm.TOLERANCE * epsilon(dtype), algorithm.MAX_ITERATIONS
+    limits = default_rcond(dtype, d), TOLERANCE * epsilon(dtype), MAX_ITERATIONS
     found = short_path(backend_named("numpy"), whole, np.full((1, 1), float(ridge)) if ridge else None, *limits)
     if not found.certified:
         return None
@@ -116,14 +122,14 @@ def _solve_small(A: Given, b: Given, weights: Given | None, ridge: float) -> Sol
 
 
 def solve(
-    data: Data, b_shape: Any, settings: algorithm.Settings | None = None, method: str = "auto", key: Key = DEFAULT_KEY
+    data: Data, b_shape: Any, settings: Settings | None = None, method: str = "auto", key: Key = DEFAULT_KEY
 ) -> Solution:
     data = data.with_nearby_algebra()
-    solved = data.run(algorithm.solve, settings or algorithm.Settings(), key, plan=plan(data.rows, method))
+    solved = data.run(algorithm.solve, settings or Settings(), key, plan=plan(data.rows, method))
     return solution_of(data, b_shape, solved)
 
 
-def solve_and_score(data: Data, b_shape: Any, settings: algorithm.Settings) -> tuple[Solution, Array]:
+def solve_and_score(data: Data, b_shape: Any, settings: Settings) -> tuple[Solution, Array]:
     solved, scored = data.run(exact.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
     return solution_of(data, b_shape, solved), checked(data.backend, scored)
 
@@ -134,30 +140,11 @@ def checked(bk: Backend, scored: Scored) -> Array:
         return bk.xp.where(scored.sound, scored.scores, math.nan)
     if not scored.sound:
         message = "the scores do not sum to the rank, which is too close to the cutoff to tell; raise rcond"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        report(message)
     return scored.scores
 
 
-def ridge_operand(bk: Backend, ridge: Any) -> Any:
-    """None spares an eager backend the penalty. A traced one keeps it, so that a new value compiles nothing."""
-    ridge = arguments.ridge_of(ridge)
-    return ridge if bk.traced or ridge else None
-
-
-def settings_of(bk: Backend, ridge: Any, rcond: Any, tol: Any = None, iterations: Any = None) -> algorithm.Settings:
-    return algorithm.Settings(
-        ridge_operand(bk, ridge),
-        arguments.optional_number("rcond", rcond, "[0, 1)"),
-        arguments.optional_number("tol", tol, "[0, inf)"),
-        algorithm.MAX_ITERATIONS if iterations is None else arguments.integer("max_iterations", iterations, least=0),
-    )
-
-
-def fixed_key(bk: Backend, rng: Any) -> Key:
-    return DEFAULT_KEY if rng is None else arguments.key_of(rng, bk.traced)
-
-
-def solution_of(data: Data, b_shape: Any, solved: algorithm.Solved) -> Solution:
+def solution_of(data: Data, b_shape: Any, solved: Solved) -> Solution:
     bk, d = data.backend, data.shape[1]
     columns = 0 if len(b_shape) == 1 else slice(b_shape[1])
     converged = bk.scalar(solved.converged)
@@ -167,7 +154,7 @@ def solution_of(data: Data, b_shape: Any, solved: algorithm.Solved) -> Solution:
         message = f"route {route!r} did not reach the tolerance: the backward error is {error:.1e}; {advice}"
         if (abs(solved.x) == math.inf).any():
             message = f"the solution is beyond the range of {solved.x.dtype}; scale A or b"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        report(message)
     return Solution(
         x=data.export(solved.x)[:d, columns],
         residual_norm=data.export(solved.residual_norms)[columns],

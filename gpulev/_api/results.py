@@ -1,6 +1,11 @@
 """What the public functions return. Under JAX all of these are pytrees."""
 
 import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,6 +16,29 @@ from .._inputs import is_traced
 
 class ConvergenceWarning(RuntimeWarning):
     """A solution could not be certified to the tolerance. Its `converged` is False."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def report(message: str) -> None:
+    """Warn at the caller's line, unless a batch is collecting its members' messages."""
+    if (collected := _collected.get()) is not None:
+        return collected.append(message)
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpulev."):
+        frame, level = frame.f_back, level + 1
+    return warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def route_name(route: Any) -> Any:

@@ -8,9 +8,10 @@ from .._algorithms.scores.exact import Kind
 from .._algorithms.scores.exact import exact as exact_scores
 from .._algorithms.solve.plan import plan, require_room
 from .._backends import Array, Key, Numbers
-from .._inputs import Data, admit_optional, opened
-from . import arguments
-from .least_squares import checked, ridge_operand
+from .._inputs import Data, admit, admit_optional, opened
+from . import arguments, batches
+from .arguments import ridge_operand
+from .least_squares import checked
 
 SKETCHES = ("sparse", "gaussian")
 
@@ -51,6 +52,9 @@ def leverage_scores(
     array([0.5, 0.5, 1. ])
     """
     weights, rcond = admit_optional(weights, "weights"), arguments.optional_number("rcond", rcond, "[0, 1)")
+    if len((A := admit(A, "A")).shape) > 2:
+        options = {"rank": rank, "axis": axis, "rcond": rcond, "device": device, "progress": progress}
+        return batches.scores(leverage_scores, A, weights, ridge, options)
     with opened(A, others=(weights, ridge, rcond), device=device, progress=progress) as data:
         return exact(data, *kind_of(data, ridge, rank, axis), weights, rcond)
 
@@ -123,6 +127,9 @@ def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: boo
     >>> float(gpulev.coherence([[1], [1], [1], [1]]))
     0.25
     """
+    if len((A := admit(A, "A")).shape) > 2:
+        scores = leverage_scores(A, axis=axis, device=device, progress=progress)
+        return scores.max(axis=-1) if scores.shape[-1] else scores.sum(axis=-1)
     with opened(A, device=device, progress=progress) as data:
         scores = exact(data, *kind_of(data, 0.0, None, axis))
         largest = scores.max() if scores.shape[0] else scores.sum()

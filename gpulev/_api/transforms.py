@@ -6,8 +6,8 @@ from .._algorithms.solve import tsqr as algorithm
 from .._algorithms.solve.by_sketch import sketch_of
 from .._algorithms.solve.plan import require_room
 from .._backends import Numbers
-from .._inputs import opened
-from . import arguments
+from .._inputs import admit, opened
+from . import arguments, batches
 from .scores import SKETCHES
 
 _NONZEROS = 8  # on coherent matrices, as good as a Gaussian sketch
@@ -75,6 +75,8 @@ def tsqr(A: Any, *, mode: str = "r", device: str | None = None, progress: bool |
            [0., 2.]])
     """
     arguments.choice("mode", mode, ("r", "reduced"))
+    if len((A := admit(A, "A")).shape) > 2:
+        return batches.triangles(tsqr, A, {"mode": mode, "device": device, "progress": progress})
     with opened(A, device=device, progress=progress) as data:
         (n, d), count = data.shape, min(data.shape)
         held = n if mode == "reduced" and not data.rows.storage.lazy else 0

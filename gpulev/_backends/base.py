@@ -122,11 +122,15 @@ class Backend(ABC):
     def kernels(self, *, sparse: bool, entries: int) -> Any:
         """The `Kernels` for a matrix with that many stored entries."""
 
+    def member_kernels(self, count: int, rows: int, columns: int) -> Any:
+        """The `MemberKernels` for a batch, or None if its members are better taken one by one."""
+        return None
+
     # Small factorizations. None raises on bad numbers: a failure shows as NaN.
 
     @abstractmethod
     def cholesky(self, gram: Array) -> Array:
-        """Upper triangular R with R^H R = gram."""
+        """Upper triangular R with R^H R = gram. This and the next take a stack too, beside `member_kernels`."""
 
     @abstractmethod
     def invert_upper(self, upper: Array) -> Array:

@@ -55,7 +55,7 @@ class Data:
         witness = result
         while isinstance(witness, tuple):
             witness = witness[0]
-        if bk.traced and bk.is_concrete(witness) and not bk.xp.isfinite(witness).all():
+        if bk.traced and hasattr(witness, "dtype") and bk.is_concrete(witness) and not bk.xp.isfinite(witness).all():
             self.diagnose()
         return result
 

@@ -14,12 +14,30 @@ from .masked import filled
 class Slices:
     """A source whose slices are plain arrays. Readers of netCDF give masked ones."""
 
+    turned = False
+
     def __init__(self, source: Any, name: str) -> None:
         self.source, self.name = source, name
         self.shape, self.dtype, self.chunks = tuple(source.shape), source.dtype, getattr(source, "chunks", None)
 
+    def transposed(self) -> "Slices | None":
+        """The same read by slices of columns, if the source has those."""
+        turned = Slices(self.source, self.name)
+        turned.shape, turned.chunks, turned.turned = (
+            self.shape[::-1],
+            self.chunks and self.chunks[::-1],
+            not self.turned,
+        )
+        try:
+            return turned if turned[0:1].shape == (1, self.shape[0]) else None
+        except Exception:
+            return None
+
     def __getitem__(self, rows: slice) -> Array:
-        part = filled(self.source[rows])
+        return self._plain(self.source[:, rows]).T if self.turned else self._plain(self.source[rows])
+
+    def _plain(self, part: Any) -> Array:
+        part = filled(part)
         # A slice of a memory map is read only when it is touched, which the copy does.
         part = np.array(part) if isinstance(part, np.memmap) else np.asarray(part)
         if part.dtype.kind == "O":

@@ -74,6 +74,12 @@ class Chunked(Storage):
             return _with_whole_rows(operand).rechunk(chunks)
         return da.from_array(operand, chunks, name=False, asarray=False)
 
+    def collected(self, per_row: Any) -> Array:
+        return self.backend.asarray(per_row.compute())
+
+    def as_mapped(self, per_row: Array) -> Any:
+        return self.align(per_row)
+
     def largest(self, operand: Any) -> Array:
         return self.backend.asarray(operand.max().compute())
 

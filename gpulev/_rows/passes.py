@@ -17,6 +17,13 @@ _NEARBY_COLUMNS = 384  # up to which a core factors a Gram matrix in about a mil
 _SHARED_FROM = 1 << 18  # entries from which a second thread repays starting it
 
 
+def _roots(bk: Backend, weights: Array | None, scale: Array | None, dtype: DType) -> Array | None:
+    if weights is None:
+        return None
+    root = bk.xp.sqrt(bk.widen(weights))  # a negative weight becomes NaN, which the pass reports
+    return bk.cast(root if scale is None else root * scale, real_dtype(dtype))
+
+
 @dataclass(frozen=True)
 class _Reader:
     """Turns stored rows into a block of the weighted, scaled problem, and applies a kernel to it."""
@@ -28,10 +35,7 @@ class _Reader:
     root_scale: Array | None
 
     def __call__(self, kernels: Kernels, stored: Stored) -> Any:
-        bk, b, root = kernels.backend, stored.b, None
-        if stored.weights is not None:  # a negative weight becomes NaN, which the pass reports
-            root = bk.xp.sqrt(bk.widen(stored.weights))
-            root = bk.cast(root if self.root_scale is None else root * self.root_scale, real_dtype(self.dtype))
+        bk, b, root = kernels.backend, stored.b, _roots(kernels.backend, stored.weights, self.root_scale, self.dtype)
         if b is not None:
             b = weigh(bk, root, bk.cast(b[:, None] if b.ndim == 1 else b, self.dtype))
             b = b if self.b_scale is None else b * self.b_scale
@@ -39,7 +43,7 @@ class _Reader:
         return self.kernel(kernels, Block(a, b, root, stored.start))
 
 
-@tree("storage", "b", "weights", "scale", "b_scale", "root_scale", "gain")
+@tree("storage", "b", "weights", "scale", "b_scale", "root_scale", "gain", "column_roots")
 @dataclass(frozen=True)
 class Rows:
     """The matrix M = diag(sqrt(weights)) A diag(scale), and right-hand sides weighted and scaled likewise.
@@ -56,6 +60,7 @@ class Rows:
     root_scale: Array | None = None  # on the square roots of the weights
     gain: Any = None  # those roots over the caller's
     nearby: bool = False  # whether sums come to the host, and small operands from there
+    column_roots: Array | None = None  # factors on the columns that count as part of A: the weights of a transpose
 
     @property
     def backend(self) -> Backend:
@@ -65,7 +70,11 @@ class Rows:
     def with_nearby_algebra(self) -> Rows:
         """On a GPU each small operation is a launch, and each decision a wait. One copy to the host costs less."""
         bk = self.storage.backend
-        return replace(self, nearby=True) if bk.nearby is not bk and self.shape[1] <= _NEARBY_COLUMNS else self
+        return (
+            replace(self, nearby=True)
+            if bk.nearby is not bk and self.shape[1] <= min(_NEARBY_COLUMNS, self.shape[0])
+            else self
+        )
 
     def fetched(self, small: T) -> T:
         """Arrays of the storage's backend, for the algebra."""
@@ -74,6 +83,10 @@ class Rows:
     @property
     def shape(self) -> tuple[int, int]:
         return self.storage.shape
+
+    @property
+    def precision(self) -> DType:
+        return self.dtype
 
     @property
     def targets(self) -> int:
@@ -102,6 +115,15 @@ class Rows:
         """Which right-hand sides are certainly zero, as far as that shows without a pass."""
         return self.fetched((self.b == 0).all(axis=0)) if self.storage.in_memory else False
 
+    def roots(self) -> Array | None:
+        """All the square roots of the weights, for a matrix with few rows."""
+        weights = None if self.weights is None else self.storage.collected(self.weights)
+        return _roots(self.backend, weights, self.root_scale, self.dtype)
+
+    def weighted_b(self) -> Array:
+        b = self.backend.cast(self.storage.collected(self.b), self.dtype)
+        return weigh(self.backend, self.roots(), b[:, None] if b.ndim == 1 else b)
+
     def transposed(self) -> Rows:
         return Rows(self.storage.transposed(), self.dtype)
 
@@ -128,6 +150,17 @@ class Rows:
             lambda kernels, block: kernels.gradient(block, x),
             self.block_height(k, 4 * k),
             light=not self.storage.kernels.sparse,
+        )
+
+    def adjoint_times(self, rows: Array) -> Array:
+        """M^H rows, where M has no weights."""
+        turned = replace(self, b=self.storage.align(rows), b_scale=None)
+        height = turned.block_height(0, 4 * rows.shape[1])
+        return turned._fold(
+            "product",
+            lambda kernels, block: kernels.backend.widen(kernels.adjoint_times(block, block.b)),
+            height,
+            light=True,
         )
 
     def sketch(self, key: Key, size: int, nonzeros: int | None, rough: bool = False) -> Numbers:
@@ -195,11 +228,15 @@ class Rows:
         return self.fetched(self.storage.take(*self.storage.backend.send(chosen), self.dtype))
 
     def job(self, label: str, kernel: Kernel, height: int) -> Job:
-        scales = self.storage.backend.send((self.scale, self.b_scale, self.root_scale))
+        scale, roots = self.scale, self.column_roots
+        scale = roots if scale is None else scale if roots is None else scale * roots
+        scales = self.storage.backend.send((scale, self.b_scale, self.root_scale))
         return Job(_Reader(kernel, self.dtype, *scales), height, self.b, self.weights, label)
 
     def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add, light: bool = False) -> Any:
-        job = self.job(label, kernel, height)._replace(light=light and not self._copies())
+        job = self.job(label, kernel, height)._replace(
+            light=light and (self.column_roots is not None or not self._copies())
+        )
         return self.fetched(self.storage.fold(job, combine))
 
     def _working(self, small: Array | None) -> Array:
@@ -207,7 +244,11 @@ class Rows:
 
     def _copies(self) -> bool:
         """Whether kernels get a copy of each block, so that its size counts as memory."""
-        return self.scale is not None or not self.storage.kernels.reads_in_place(self.storage.a, self.dtype)
+        return (
+            self.scale is not None
+            or self.column_roots is not None
+            or not self.storage.kernels.reads_in_place(self.storage.a, self.dtype)
+        )
 
     def _rows_for(self, entries: int) -> int:
         return int(entries / max(self.storage.kernels.row_width(self.storage.a), 1)) + 1

@@ -112,6 +112,18 @@ class Storage(ABC):
         """The largest entry of an aligned operand, without reading the matrix."""
         return operand.max()
 
+    def holding(self, dense: Array) -> Storage:
+        """A storage for another matrix, which is in the backend's memory."""
+        raise NotImplementedError
+
+    def collected(self, per_row: Any) -> Array:
+        """An aligned operand or a result of `map`, whole, in the backend's memory."""
+        return per_row
+
+    def as_mapped(self, per_row: Array) -> Any:
+        """The way back."""
+        return self.export(per_row)
+
     def export(self, result: Array) -> Array:
         """A small result, where the caller's data is."""
         return self.backend.to_host(result) if self.exports else self.backend.send(result)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,9 @@ class Streamed(Storage):
     def align(self, operand: Any) -> Any:
         return operand
 
+    def collected(self, per_row: Any) -> Array:
+        return self.backend.asarray(read(per_row, 0, self.shape[0]) if library_of(per_row) == "numpy" else per_row)
+
     def largest(self, operand: Any) -> Array:
         if library_of(operand) != "numpy":
             return operand.max()
@@ -88,6 +91,8 @@ class Streamed(Storage):
         return bk.asarray(found[places]) * factors[:, None]
 
     def transposed(self) -> Storage:
+        if (turned := getattr(self.a, "transposed", lambda: None)()) is not None:
+            return replace(self, a=turned)
         n, bk = self.shape[0], self.backend
         bk.require_memory(n * self._row_bytes(), f"the transpose of a stored matrix of shape {self.shape}")
         return Memory.of(bk, bk.asarray(read(self.a, 0, n).T))

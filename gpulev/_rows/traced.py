@@ -41,6 +41,9 @@ class Traced(Storage):
             a, backend.kernels(sparse=False, entries=a.size), 1 if mesh.manual_axes else math.gcd(len(a), pieces)
         )
 
+    def holding(self, dense: Array) -> Storage:
+        return Traced.of(self.backend, dense)
+
     def transposed(self) -> Storage:
         return Traced.of(self.backend, self.kernels.transpose(self.a))
 

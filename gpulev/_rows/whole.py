@@ -15,6 +15,7 @@ class Whole(NamedTuple):
     a: Array
     b: Array
     dtype: DType
+    precision: DType = np.dtype(float)
 
     @classmethod
     def of(cls, a: Array, b: Array, weights: Array | None, dtype: DType) -> "Whole":
@@ -25,11 +26,11 @@ class Whole(NamedTuple):
         return cls(a, b, dtype)
 
     def gram(self) -> Gram:
-        a, b, _ = self
+        a, b, _, _ = self
         return Gram(a.T.dot(a), a.T.dot(b), _HOST.squares(b))
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
-        a, b, _ = self
+        a, b, _, _ = self
         residual = b - a.dot(x)
         return a.T.dot(residual) if len(a) <= 4 * RUN else _KERNELS.cross(residual, a).T, _HOST.squares(residual)
 

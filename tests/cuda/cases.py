@@ -15,6 +15,7 @@ from gpulev._backends.csr_kernels import Csr
 from gpulev._backends.cupy import sources
 from gpulev._backends.drawing import Excluded, Sampler
 from gpulev._backends.kernels import Block
+from gpulev._backends.members import Gathered
 
 KEY, START = hashing.Key.of(5), 2**32 - 7  # the row numbers pass 32 bits
 # The emulated GPU holds 8 blocks, so the last is more rows than a grid covers, even at a row for each thread.
@@ -155,7 +156,36 @@ def samplers():
             assert sorted(leaders.rows[leaders.values > 0]) == sorted(rows)
 
 
-CASES = {f"{case.__name__}.cu": case for case in (gather, row_norms, gradient, sketch, csr, products, samplers)}
+def members():
+    bk, rng = backend_named("cupy"), np.random.default_rng(0)
+    kernels = bk.member_kernels(1, 1, 1)
+    for (count, n, d, k), dtype in itertools.product([(11, 3, 2, 1), (2, 1100, 3, 2), (2, 70, 63, 1)], REALS):
+        a, b, x = (
+            _numbers(rng, (2, d, n), dtype),
+            rng.standard_normal((count, n, k)),
+            rng.standard_normal((count, d, k)),
+        )
+        places, root = np.arange(count) % 2, rng.random((count, n)) * (np.arange(n) != 1)
+        given = Gathered(bk.asarray(a).swapaxes(1, 2), *bk.send((places, b, root)))
+        m = root[..., None] * a.mT[places]
+        both, residual = np.concatenate([m, b], axis=2), b - m @ x
+        _close(kernels.gram(given), both.mT @ both, float)
+        _close(
+            kernels.gradient(given, bk.asarray(x)),
+            np.concatenate([m.mT @ residual, (residual**2).sum(1)[:, None]], 1),
+            float,
+        )
+        upper = np.linalg.cholesky(gram := m.mT @ m + n * np.eye(d)).mT
+        _close(bk.cholesky(bk.asarray(gram)), upper, float)
+        _close(bk.invert_upper(bk.asarray(upper)), np.linalg.inv(upper), float)
+        _close(kernels.row_norms(given._replace(b=None), bk.asarray(upper)), ((m @ upper) ** 2).sum(axis=2), float)
+        tall = bk.triangle(bk.asarray(a[0]).T)
+        _close(tall.T @ tall, a[0].astype(float) @ a[0].T, dtype)
+
+
+CASES = {
+    f"{case.__name__}.cu": case for case in (gather, row_norms, gradient, sketch, csr, products, samplers, members)
+}
 
 
 def main(sanitizer, file=None, old=None, new=None):

@@ -5,15 +5,19 @@ from typing import Any, NamedTuple
 
 from ..._backends import Array, Key, abs2, adjoint, real_dtype
 from ..._backends.derivatives import Rule, Spectrum, Whitening
+from ..._backends.kernels import weigh
 from ..._rows import Rows
 from ..solve.by_qr import by_qr
 from ..solve.by_sketch import polished
-from ..solve.fallback import exact_factor, square_factor
-from ..solve.lstsq import Factored, Settings, Solved, attempts, solved_from, whiten
+from ..solve.fallback import DEFAULT_KEY, exact_factor, square_factor
+from ..solve.lstsq import attempts, dual_of, solve, solve_factored, solved_from, whiten
 from ..solve.null_space import minimum_norm
 from ..solve.plan import Plan
+from ..solve.plan import plan as make_plan
 from ..solve.preconditioner import Factor, kept_directions, reciprocal
+from ..solve.results import Factored, Settings, Solved
 from ..solve.scaling import Problem, in_range
+from ..solve.wide import Dual
 
 _SUM_ERROR = 100  # epsilons times the condition, as promised for each score
 _LEAST_SUM_ERROR = 1e-5  # for each direction; the estimators settle for six digits
@@ -37,6 +41,8 @@ class Kind(NamedTuple):
 
 def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Scored:
     bk = rows.backend
+    if plan.dual and kind.axis == 0 and (scores := of_wide(rows, ridge, rcond, None, kind)) is not None:
+        return Scored(scores, True)
     spectral = kind.rank is not None or ((kind.axis == 1 or plan.thin) and ridge is not None)
 
     def run(problem: Problem) -> tuple[Scored, Problem, Factor | None]:
@@ -54,6 +60,18 @@ def exact(rows: Rows, ridge: Any, rcond: Any, *, kind: Kind, plan: Plan) -> Scor
     return scored._replace(
         scores=bk.attach(rule, problem.operands(rows, ridge), scored.scores, prepare, (problem, factor))
     )
+
+
+def of_wide(rows: Rows, ridge: Any, rcond: Any, dual: Dual | None, kind: Kind) -> Array | None:
+    """As the column scores of the transpose, if its factor is sound. `dual` may be that factor, without a ridge."""
+    dual = dual or dual_of(rows, Settings(None, rcond))
+    if dual is None or not dual.sound:
+        return None
+    problem, factor = dual.problem, polished(dual.problem, dual.factor.factor)
+    if ridge is None and kind.rank is None:
+        return rows.storage.as_mapped(_column_scores(problem, _row_space_shares(problem, factor)))
+    damping = Problem.of(rows.with_unit_weights(), ridge).damping
+    return rows.storage.as_mapped(_spectral(replace(problem, damping=damping), factor, kind._replace(axis=1)))
 
 
 def checked_scores(problem: Problem, factor: Factor, has_safer: bool = True) -> Scored:
@@ -174,3 +192,22 @@ def solve_and_score(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> 
     problem, factor, refined, route = attempts(Problem.of(rows, settings.ridge, settings.rcond), settings, key, plan)
     scores = checked_scores(problem.without_b(), polished(problem, factor, _SCORE_ERROR))
     return solved_from(rows, settings.ridge, problem, factor, refined, route), scores
+
+
+def of_rows_beside_wide(rows: Rows, targets: Array, settings: Settings, dual: Dual) -> Array:
+    """The scores of new rows, which are the columns of `targets`, by a least-squares problem with the transpose."""
+    bk, xp, ridge = rows.backend, rows.backend.xp, settings.ridge
+    if dual.factor is None:  # then the weights stay where a derivative can see them
+        turned = rows.storage.a.T if rows.weights is None else weigh(bk, rows.roots(), rows.storage.a).T
+        turned = Rows(rows.storage.holding(turned), targets.dtype, targets)
+        solved, gain = (
+            solve(turned, settings, DEFAULT_KEY, plan=make_plan(turned)),
+            1 if rows.gain is None else rows.gain,
+        )
+    else:
+        turned = replace(dual.problem.rows, b=dual.problem.rows.storage.align(targets), dtype=targets.dtype)
+        solved, gain = solve_factored(turned, dual.factor, settings), rows.with_unit_weights().gain
+    scores = bk.squares(solved.x if gain is None else solved.x * gain)
+    if ridge is not None:
+        scores = scores + solved.residual_norms**2 * reciprocal(bk, xp.asarray(ridge), xp.asarray(ridge) > 0)
+    return bk.cast(scores, real_dtype(targets.dtype))

@@ -1,5 +1,6 @@
 """The QR route: right at any condition, and with the fewest steps on a small problem."""
 
+import math
 from dataclasses import replace
 
 from ..._backends import Array, adjoint, column_squares
@@ -15,6 +16,7 @@ _NOISE = 256
 def by_qr(problem: Problem, thin: bool, lean: bool = False) -> Factor:
     if not thin:
         return from_triangle(problem, problem.triangle(), _by_svd_and_pass, lean)
+    problem.backend.require_memory(48 * math.prod(problem.rows.shape), f"factoring a {problem.rows.shape} matrix by QR")
     triangle = problem.rows.triangle()  # the penalty's d rows would not fit; `minimum_norm` adds it
     problem.check_range(column_squares(triangle))
     return from_triangle(replace(problem, damping=None), triangle, _by_svd_and_pass)

@@ -3,54 +3,31 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._backends import Array, Backend, Key, adjoint, real_dtype
 from ..._backends.derivatives import Operands, Rule, Whitening
 from ..._rows import Rows
 from .by_sketch import polished
-from .fallback import first_route, probed, sound_factor, square_factor
+from .fallback import DEFAULT_KEY, first_route, probed, sound_factor, square_factor
 from .null_space import minimum_norm
 from .plan import Plan
 from .preconditioner import Factor
 from .refinement import Refined, refine
+from .results import TOLERANCE, Factored, Settings, Solved
 from .scaling import Problem, in_range, with_b_in_range
 from .short_path import Cholesky, Shortcut, short_path
+from .wide import Dual, by_cholesky, by_routes, condition_of, rank_of, solve_dual, transposed
 
-TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
-MAX_ITERATIONS = 200
 _REFINABLE = 1 / 16  # the distortion up to which plain steps gain a digit each
 
 
 Derivable = tuple[Whitening, Any]  # with the units of `Operands`
 
 
-class Settings(NamedTuple):
-    ridge: Any = None
-    rcond: Any = None
-    tol: Any = None
-    max_iterations: Any = MAX_ITERATIONS
-
-
-class Solved(NamedTuple):
-    x: Array
-    residual_norms: Array
-    rank: Array
-    errors: Array
-    iterations: Array
-    converged: Array
-    route: Array
-    condition: Array
-
-
-class Factored(NamedTuple):
-    problem: Problem
-    factor: Factor
-    shortest: Factor  # the same, for minimum-norm solutions
-    route: Array
-
-
 def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
+    if plan.dual:
+        return solve_wide(rows, None, settings, plan=plan)
     bk, problem = rows.backend, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond))
     plan = probed(problem, plan) if plan.short else plan
     if not plan.short:
@@ -73,6 +50,48 @@ def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
         lambda given: given,
         whitening,
     )
+
+
+def dual_of(rows: Rows, settings: Settings) -> Dual | None:
+    bk = rows.backend
+    problem = transposed(bk.detach(rows).with_unit_weights(), *bk.detach((settings.ridge, settings.rcond)))
+    return by_cholesky(problem) if bk.compiles else by_routes(problem)
+
+
+def solve_wide(rows: Rows, dual: Dual | None, settings: Settings, *, plan: Plan) -> Solved:
+    """By the transpose, which may be factored already, or else by QR."""
+    bk, dtype, real = rows.backend, rows.dtype, real_dtype(rows.dtype)
+    problem = bk.detach(Problem.of(bk.detach(rows).with_unit_weights(), settings.ridge, settings.rcond))
+
+    def otherwise() -> Solved:
+        return _in_callers_units(*attempts(problem, settings, DEFAULT_KEY, plan))
+
+    if (dual := dual or dual_of(rows, settings)) is None:
+        return otherwise()
+    refined = solve_dual(dual, problem.rows, _tolerance(problem, settings), settings.max_iterations)
+
+    def certified() -> Solved:
+        norms, errors = (bk.cast(part, real) for part in (problem.lost(bk.xp.sqrt(refined.squares)), refined.error))
+        return Solved(
+            bk.cast(refined.x, dtype),
+            norms,
+            rank_of(dual),
+            errors,
+            refined.iterations,
+            refined.converged,
+            dual.route,
+            bk.cast(condition_of(dual), real),
+        )
+
+    def whitening(dual: Dual) -> Whitening:
+        known = bk.cast(dual.whitener, dtype), bk.cast(dual.root, dtype), dual.distortion < 0, dual.distortion
+        condition = bk.xp.sqrt(dual.distortion / (4 * problem.eps))
+        return bk.cond(
+            dual.sound, lambda: Whitening(*known, condition), lambda: whiten((dual.problem.rescaled(), None))
+        )
+
+    solved = bk.cond(refined.converged, certified, otherwise)
+    return _differentiable(bk, solved, problem.operands(rows, settings.ridge, rows.b), whitening, dual, "wide solution")
 
 
 def shortcut(problem: Problem, settings: Settings) -> Shortcut:
@@ -191,6 +210,8 @@ def _in_callers_units(problem: Problem, factor: Factor, refined: Refined, route:
     return Solved(x, norms, factor.rank, errors, refined.iterations, converged, route, condition)
 
 
-def _differentiable(bk: Backend, solved: Solved, data: Operands, prepare: Callable[[Any], Any], state: Any) -> Solved:
-    x, norms = bk.attach(Rule("solution"), data, (solved.x, solved.residual_norms), prepare, state)
+def _differentiable(
+    bk: Backend, solved: Solved, data: Operands, prepare: Callable[[Any], Any], state: Any, rule: str = "solution"
+) -> Solved:
+    x, norms = bk.attach(Rule(rule), data, (solved.x, solved.residual_norms), prepare, state)
     return solved._replace(x=x, residual_norms=norms)

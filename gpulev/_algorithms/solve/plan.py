@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     thin: bool = False  # whether the factor of a wide matrix has only as many directions as there are rows
     short: bool = False  # whether a solve starts with the short path
     lean: bool = False  # whether the routes after it leave out their shortcuts, which would have to be compiled
+    dual: bool = False  # whether a wide matrix is first tried as its transpose
 
 
 class Costs:
@@ -109,7 +110,10 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
     """Plan a solve, or a factor that is to be exact by itself. With `square` the factor is d x d for any shape."""
     (n, d), k = rows.shape, rows.targets
     if method in ("auto", "qr") and n < d and not square:
-        return _fitting(rows, Plan(("qr",), thin=True))
+        compiles, sparse = rows.backend.compiles, rows.storage.kernels.sparse
+        dual = method == "auto" and (solving and not sparse if compiles else d * n * n > _SMALL_FLOPS / 100)
+        chosen = Plan(("qr",), thin=True, dual=dual)
+        return chosen if dual else _fitting(rows, chosen)
     short, sparse = solving and method == "auto", rows.storage.kernels.sparse
     if method == "qr" or (method == "auto" and n * (d + k) ** 2 <= _SMALL_FLOPS):
         return _fitting(rows, Plan(("qr",), short=short, lean=short and rows.backend.compiles))

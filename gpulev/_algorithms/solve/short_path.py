@@ -25,6 +25,8 @@ class Passes(Protocol):
 
     @property
     def dtype(self) -> DType: ...
+    @property
+    def precision(self) -> DType: ...  # of the products, which may be higher
     def gram(self) -> Gram: ...
     def gradient(self, x: Array) -> tuple[Array, Array]: ...
     def zero_targets(self) -> Array: ...
@@ -64,12 +66,15 @@ def short_path(bk: Backend, passes: Passes, penalty: Array, rcond: Any, tol: Any
     """`penalty` is None, or the column that is added to the diagonal of the Gram matrix."""
     xp, dtype, gram = bk.xp, passes.dtype, passes.gram()
     eps, b_squares, d = epsilon(dtype), gram.b_squares, gram.square.shape[-1]
-    factor, fine = cholesky(bk, gram.square, penalty, dtype, rcond), _is_safe(bk.summary(b_squares), dtype)
+    factor, fine = (
+        cholesky(bk, gram.square, penalty, dtype, rcond, passes.precision),
+        _is_safe(bk.summary(b_squares), dtype),
+    )
     if not bk.known(fine):
         fine = (in_safe_range(b_squares, dtype) | passes.zero_targets()).all(axis=-1)
     whitener, trusted, floor = factor.whitener, factor.trusted & fine, b_squares + float_range(dtype)[0]
     # A correction shrinks the gradient by the distortion. The rest is a margin for the factor in the bound itself.
-    shrinking = 4 * SAFETY * eps * factor.condition * factor.condition
+    shrinking = 4 * SAFETY * epsilon(passes.precision) * factor.condition * factor.condition
     gain, reach = (
         bk.spread(4 * factor.skew * shrinking * shrinking / (1 + shrinking * shrinking)),
         (d * factor.sizes)[..., None],
@@ -93,8 +98,8 @@ def _is_safe(squares: Summary, dtype: DType) -> Array:
     return in_safe_range(squares.least, dtype) & in_safe_range(squares.most, dtype)
 
 
-def cholesky(bk: Backend, square: Array, penalty: Array, dtype: DType, rcond: Any) -> Cholesky:
-    xp, d, eps = bk.xp, square.shape[-1], epsilon(dtype)
+def cholesky(bk: Backend, square: Array, penalty: Array, dtype: DType, rcond: Any, precision: DType) -> Cholesky:
+    xp, d, eps = bk.xp, square.shape[-1], epsilon(precision)
     square = square if penalty is None else square + penalty * xp.eye(d, dtype=penalty.dtype)
     sizes, root = square.diagonal(0, -2, -1).real, bk.cholesky(square)
     whitener, seen = bk.invert_upper(root), bk.summary(sizes)

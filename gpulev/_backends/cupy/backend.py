@@ -14,7 +14,7 @@ from ..arrays import Array, DType, adjoint, column_squares, epsilon, map_arrays
 from ..base import GPU_LATENCY, GPU_QR_READS, Backend, Machine, backend_named
 from ..csr_kernels import Csr
 from ..kernels import Kernels
-from . import device
+from . import device, members
 from .dense import DenseKernels
 from .launch import column_sums
 from .sparse import SparseKernels
@@ -23,6 +23,7 @@ BLOCK_BYTES = 1 << 29  # about a millisecond of reading, which hides the launche
 _BLOCKS_IN_MEMORY = 16  # a product can need four blocks' worth of temporaries
 _SMALL_BYTES = 1 << 24  # a block this small is assumed to fit
 _SLAB = 256
+_MEMBER_ROWS = 1 << 13  # that one block gets through while the usual path solves one member
 _ACHIEVED = 0.7  # the share of a data sheet's speeds that good kernels reach
 
 
@@ -99,7 +100,17 @@ class CupyBackend(Backend):
             budget = max(budget, 1 << (max(self.free_memory() // _BLOCKS_IN_MEMORY, 1).bit_length() - 1))
         return (SparseKernels if sparse else DenseKernels)(self, min(budget, BLOCK_BYTES))
 
+    def member_kernels(self, count: int, rows: int, columns: int) -> Any:
+        return members.CudaMembers() if count and columns <= members.WIDEST and rows <= _MEMBER_ROWS * count else None
+
+    def triangle(self, matrix: Array) -> Array:
+        if matrix.dtype.kind == "c" or matrix.shape[1] > members.WIDEST or 0 in matrix.strides:
+            return super().triangle(matrix)
+        return self.cast(members.tall_triangle(matrix), matrix.dtype)
+
     def cholesky(self, gram: Array) -> Array:
+        if gram.ndim > 2:
+            return members.triangular(gram, invert=False)
         # A failure is silent unless the host waits for it, so it is read from the factor: a pivot that is not
         # positive, or a column that has the wrong length.
         with cupyx.errstate(linalg="ignore"):
@@ -109,6 +120,8 @@ class CupyBackend(Backend):
         return cupy.where((fits & (upper.diagonal().real > 0)).all(), upper, math.nan)
 
     def invert_upper(self, upper: Array) -> Array:
+        if upper.ndim > 2:
+            return members.triangular(upper, invert=True)
         from cupyx.scipy.linalg import solve_triangular
 
         return solve_triangular(upper, cupy.eye(len(upper), dtype=upper.dtype), check_finite=False)

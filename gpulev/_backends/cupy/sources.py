@@ -44,6 +44,7 @@ def instantiations() -> dict[str, str]:
             expression(kernel, real, width): f"{kernel}.cu" for kernel in ("gather", "row_norms") for width in widths
         }
         found |= dict.fromkeys((expression("gram", real, real), expression("times", real)), "products.cu")
+        found |= {expression(f"member_{kernel}", real): "members.cu" for kernel in ("qr", "gradient", "norms")}
         found |= {expression(kernel, real): "samplers.cu" for kernel in _SAMPLER_KERNELS}
         found |= {expression("sketch", real, tiled): "sketch.cu" for tiled in (False, True)}
         found |= {expression("gradient", real, *holding, 1): "gradient.cu" for holding in holdings(itemsize)}
@@ -52,6 +53,7 @@ def instantiations() -> dict[str, str]:
         }
     found |= dict.fromkeys(("gram<double, float>", "column_sums<double>"), "products.cu")
     found |= dict.fromkeys(("mark<bool>", "select_digit<false>", "select_digit<true>"), "samplers.cu")
+    found |= {expression("member_triangular", invert): "members.cu" for invert in (False, True)}
     for value in ("float32", "float64", "complex128"):
         for index in ("int32", "int64"):
             found |= {expression(f"csr_{kernel}", value, index): "csr.cu" for kernel in _CSR_KERNELS}

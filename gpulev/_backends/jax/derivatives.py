@@ -10,7 +10,7 @@ from jax import lax
 
 from ..arrays import Array, abs2, adjoint, epsilon, real_dtype
 from ..derivatives import Operands, Rule, Spectrum, Whitening
-from .calculus import CALCULUS, by_transposing, change, detach, with_tangent, without_ignored_values
+from .calculus import CALCULUS, by_transposing, change, detach, moves, with_tangent, without_ignored_values
 from .settings import varying
 
 times, adjoint_times, weighted = CALCULUS.times, CALCULUS.adjoint_times, CALCULUS.weighted
@@ -23,7 +23,7 @@ def attach(rule: Rule, data: Operands, result: Any, prepare: Callable[[Any], Any
     first, gain = jax.tree.leaves(result)[0], data.units and data.units[1]
     real, data = real_dtype(first.dtype), data.in_units()
     weights, ridge = (None if x is None else jnp.asarray(x).astype(real) for x in (data.weights, data.ridge))
-    if rule.name != "solution":
+    if "solution" not in rule.name:
         return with_tangent(
             tangent, without_ignored_values(Operands(data.a, data.b, weights, ridge), False), result, state
         )
@@ -39,6 +39,31 @@ def attach(rule: Rule, data: Operands, result: Any, prepare: Callable[[Any], Any
 
 def _solution_tangent(rule: Rule, data: Operands, tangents: Operands, solved: Any, whitening: Whitening) -> Any:
     return by_transposing(partial(CALCULUS.solution_pullback, whitening), data, tangents, solved)
+
+
+def _wide_tangent(rule: Rule, data: Operands, tangents: Operands, solved: Any, whitening: Whitening) -> Any:
+    """x = T (T^H T + ridge I)^+ b for T = A^H is what the pullbacks solve for, with A and T exchanged."""
+    whitening = whitening._replace(p=whitening.p.conj(), root=whitening.root.conj())
+
+    def formula(data: Operands) -> tuple[Array, Array]:
+        a, b, used = data.a.astype(solved[0].dtype), data.b, None if data.weights is None else data.weights > 0
+        if used is not None:
+            root = jnp.where(used, jnp.sqrt(jnp.where(used, data.weights, 1)), 0)[:, None]
+            a, b = root * a, root * b
+        turned = Operands(adjoint(a), ridge=data.ridge)
+        null = CALCULUS.basis(turned, whitening).null
+        u, x = CALCULUS.solved(turned, whitening, null, b - null @ b)
+        squares = abs2(CALCULUS.damped(turned, u) + null @ b).sum(axis=0)
+        if used is not None and moves(tangents.weights):  # a root has no derivative at zero, but x has under a ridge
+            residual = data.b - data.a @ x
+            ignored = jnp.where(used, 0, data.weights)[:, None] * residual
+            pull = adjoint(data.a) @ ignored
+            outside = pull - CALCULUS.solved(turned, whitening, null, a @ pull)[1]
+            squares = squares + (ignored.conj() * residual).real.sum(0) - 2 * (x.conj() * outside).real.sum(0)
+            x = x + outside * jnp.where(data.ridge > 0, 1 / jnp.where(data.ridge > 0, data.ridge, 1), 0)
+        return x, jnp.sqrt(jnp.where(solved[1] * squares > 0, squares, 1))
+
+    return change(formula, data, tangents)
 
 
 def _scores_tangent(rule: Rule, data: Operands, tangents: Operands, _: Array, whitening: Whitening) -> Array:
@@ -115,6 +140,7 @@ def _qr_tangent(rule: Rule, data: Operands, tangents: Operands, factors: Any, in
 
 _RULES: dict[str, Callable[..., Any]] = {
     "solution": _solution_tangent,
+    "wide solution": _wide_tangent,
     "scores": _scores_tangent,
     "top scores": _top_scores_tangent,
     "qr": _qr_tangent,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ... import _loading
 from ..arrays import Array, DType
 from ..base import Backend, Machine, Summary
 from ..csr_kernels import Csr
@@ -20,6 +21,8 @@ from .sparse import CompiledSparseKernels, ScipyKernels
 COMPILE_FROM = 1 << 19
 # Flops from which a factorization gains more from BLAS threads than their spinning costs the next pass.
 _THREADED_FROM = 2.5e9
+_MEMBERS_FROM = 256  # fewer take milliseconds one by one, which does not repay loading numba
+_MEMBER_ENTRIES, _MEMBER_COLUMNS = 1 << 21, 128  # beyond these a member keeps the threads busy by itself
 _PLAIN_SUM = 32  # terms that err by a few epsilons at most, in any order
 
 
@@ -27,6 +30,10 @@ def _factorizing(matrix: Array, effort: float) -> AbstractContextManager[None]:
     """`effort` is the flops for an m x n matrix, in units of m n^2."""
     large = effort * matrix.size * min(matrix.shape) >= _THREADED_FROM
     return threads.serial_blas(False) if large else nullcontext()
+
+
+def _members() -> Any:
+    return _loading.module(".members", __package__)
 
 
 def _triangular(name: str, matrix: Array, lower: int) -> tuple[Array, int]:
@@ -53,11 +60,23 @@ class NumpyBackend(Backend):
             return CompiledSparseKernels(self) if sparse else CompiledKernels(self)
         return ScipyKernels(self) if sparse else BlasKernels(self)
 
+    def member_kernels(self, count: int, rows: int, columns: int) -> Any:
+        many = count >= _MEMBERS_FROM or count * rows * columns >= COMPILE_FROM
+        return (
+            _members().CompiledMembers()
+            if count and many and rows * columns <= _MEMBER_ENTRIES and columns <= _MEMBER_COLUMNS
+            else None
+        )
+
     def cholesky(self, gram: Array) -> Array:
+        if gram.ndim > 2:
+            return _members().cholesky(gram)
         upper, info = _triangular("potrf", gram, 0)
         return np.full_like(gram, np.nan) if info else upper
 
     def invert_upper(self, upper: Array) -> Array:
+        if upper.ndim > 2:
+            return _members().invert_upper(upper)
         if upper[0, 0] != upper[0, 0]:  # from a Cholesky factorization that failed
             return upper
         inverse, info = _triangular("trtri", upper.T, 1)  # LAPACK keeps X R - I small; by the transpose, R X - I is

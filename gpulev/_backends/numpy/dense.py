@@ -103,7 +103,7 @@ def _round_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
-def _buffer(rows: int, columns: int, dtype: DType) -> Array:
+def aligned_zeros(rows: int, columns: int, dtype: DType) -> Array:
     """Zeros whose rows start on cache lines. An odd count of lines spreads a column over all sets of the cache."""
     line = 64 // dtype.itemsize
     width = (-(-columns // line) | 1) * line
@@ -118,7 +118,7 @@ def _tile_height(columns: int, dtype: DType) -> int:
 
 def _padded(right: Array) -> tuple[Array, Array]:
     """A right-hand factor as the tile loops take it, and the depth of each of its vectors."""
-    buffer = _buffer(len(right), right.shape[1], right.dtype)
+    buffer = aligned_zeros(len(right), right.shape[1], right.dtype)
     buffer[:, : right.shape[1]] = right
     return buffer, _filled_rows(right, _lanes(right.dtype))
 
@@ -127,13 +127,13 @@ def _shift(block: Block) -> Array:
     """The block's shift as one padded row, or as none."""
     if block.shift is None:
         return np.empty((0, 0), block.a.dtype)
-    row = _buffer(1, len(block.shift), block.a.dtype)
+    row = aligned_zeros(1, len(block.shift), block.a.dtype)
     row[0, : len(block.shift)] = block.shift
     return row
 
 
 def _sums(rows: int, columns: int, dtype: DType) -> tuple[Array, Array]:
-    part = _buffer(rows, columns, dtype)
+    part = aligned_zeros(rows, columns, dtype)
     return part, np.zeros(part.shape)
 
 
@@ -167,9 +167,9 @@ class CompiledKernels(BlasKernels):
         d, k = a.shape[1], b.shape[1]
         q = d if right is None else right.shape[1]
         height = _tile_height(d + k, dtype)
-        tile = _buffer(height, d + k, dtype)
+        tile = aligned_zeros(height, d + k, dtype)
         factor, depths = (tile, np.empty(0, np.int64)) if right is None else _padded(right)
-        product = tile if right is None else _buffer(height, q + k, dtype)
+        product = tile if right is None else aligned_zeros(height, q + k, dtype)
         (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros((2, k))
         _loops().gram(a, _shift(block), b, root, factor, depths, q, tile, product, part, out, squares)
         upper = out[:q, :q]
@@ -194,22 +194,24 @@ class CompiledKernels(BlasKernels):
         height = min(_tile_height(d + k, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
         width = d + extra.shape[1]
         (part, out), squares = _sums(_round_up(width, 8), k, dtype), np.zeros((2, k))
-        tile, residual = _buffer(height, width, dtype), _buffer(height, k, dtype)
+        tile, residual = aligned_zeros(height, width, dtype), aligned_zeros(height, k, dtype)
         _loops().gradient_many(a, _shift(block), extra, b, root, *_padded(-x), tile, residual, part, out, squares)
         return out[:d, :k], squares.sum(axis=0), out[d:width, :k]
 
     def _single_gradient(self, block: Block, x: Array) -> tuple[Array, Array, Array]:
         """The gradient for one real right-hand side, and what it would be for a further column of ones."""
         a, d, sums = block.a, len(x), np.zeros((2, 2))
-        padded = _buffer(1, d, a.dtype)
+        padded = aligned_zeros(1, d, a.dtype)
         padded[0, :d] = x[:, 0]
         operands = a, _shift(block), *loop_operands(block), padded
         if a.strides[1] == a.itemsize:
             part, out = _sums(1, d, a.dtype)
-            _loops().gradient_by_rows(*operands, _buffer(4, d, a.dtype), part, out, sums)
+            _loops().gradient_by_rows(*operands, aligned_zeros(4, d, a.dtype), part, out, sums)
         else:
             height, out = min(RUN * _lanes(a.dtype), max(512, _STRIP_BYTES // (d * a.itemsize))), np.zeros((2, d + 3))
-            _loops().gradient_by_columns(*operands, *(_buffer(rows, height, a.dtype) for rows in (4, 1)), out, sums)
+            _loops().gradient_by_columns(
+                *operands, *(aligned_zeros(rows, height, a.dtype) for rows in (4, 1)), out, sums
+            )
         sums = sums.sum(axis=0)
         return out.sum(axis=0)[:d, None], sums[:1], sums[None, 1:]
 
@@ -218,7 +220,7 @@ class CompiledKernels(BlasKernels):
             return super().row_norms(block, right)
         a, (d, q), dtype = block.a, right.shape, right.dtype
         height = min(_tile_height(d, dtype), _round_up(_STRIP_BYTES // 2 // (d * dtype.itemsize) + 1, 16))
-        tile, product, out = _buffer(height, d, dtype), _buffer(height, q, dtype), np.empty(len(a), a.dtype)
+        tile, product, out = aligned_zeros(height, d, dtype), aligned_zeros(height, q, dtype), np.empty(len(a), a.dtype)
         _loops().row_norms(a, _shift(block), loop_operands(block)[1], *_padded(right), tile, product, out)
         return out
 
@@ -244,8 +246,8 @@ class CompiledKernels(BlasKernels):
         d, edges = a.shape[1], hashing.slot_edges(size, nonzeros)
         panels = -(-d // max(512 // dtype.itemsize, _SKETCH_PANEL_BYTES // (size * dtype.itemsize)))
         width = -(-d // panels)
-        result, out = np.empty((size, d + b.shape[1])), _buffer(size, width + b.shape[1], dtype)
-        tile = _buffer((32 if d > 16 else 128) if a.strides[1] == a.itemsize else 256, width + b.shape[1], dtype)
+        result, out = np.empty((size, d + b.shape[1])), aligned_zeros(size, width + b.shape[1], dtype)
+        tile = aligned_zeros((32 if d > 16 else 128) if a.strides[1] == a.itemsize else 256, width + b.shape[1], dtype)
         places = np.empty((nonzeros + 1, len(tile)), np.int64)
         for first in range(0, d, width):
             panel, extra = a[:, first : first + width], b if first + width >= d else b[:, :0]

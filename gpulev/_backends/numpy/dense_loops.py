@@ -8,8 +8,20 @@ from ..arrays import Array
 from ..kernels import RUN
 from .jit import helper, loop
 from .random_loops import row_hash, slot_word
-from .simd import VECTOR_BYTES, add, at, fma, load, load_part, mul, prefetch, splat, store, total
-from .tiles import add_cross, add_product, clear, copy_row, flush, pack, place, two_sum
+from .simd import VECTOR_BYTES, at, fma, load, prefetch, splat, store, total
+from .tiles import (
+    add_cross,
+    add_multiples,
+    add_product,
+    clear,
+    copy_row,
+    flush,
+    four_dots,
+    four_lines,
+    pack,
+    place,
+    two_sum,
+)
 
 _TILES_PER_SUM = 32  # tiles whose sums meet in working precision before they move to float64
 _AHEAD_BYTES = 4096  # prefetch distance; hardware prefetching stops at each page
@@ -121,45 +133,6 @@ def row_norms(
 
 
 @helper(inline="always")
-def _dots(lines: Array, vector: Array, length: int, lanes: int, ahead: int) -> Array:
-    """Four dot products with one padded vector."""
-    p0, p1, p2, p3 = lines
-    s0 = s1 = s2 = s3 = splat(vector, 0)
-    whole = length & -lanes
-    for j in range(0, whole, lanes):
-        v = load(vector, j)
-        s0, s1 = fma(load(p0, j), v, s0), fma(load(p1, j), v, s1)
-        s2, s3 = fma(load(p2, j), v, s2), fma(load(p3, j), v, s3)
-        for line in lines:
-            prefetch(line, j + ahead)
-    rest = length - whole
-    if rest:
-        v = load(vector, whole)
-        s0, s1 = fma(load_part(p0, whole, rest), v, s0), fma(load_part(p1, whole, rest), v, s1)
-        s2, s3 = fma(load_part(p2, whole, rest), v, s2), fma(load_part(p3, whole, rest), v, s3)
-        for line in lines:
-            prefetch(line, whole + ahead)
-    return total(s0), total(s1), total(s2), total(s3)
-
-
-@helper(inline="always")
-def _add_multiples(lines: Array, factors: Array, vector: Array, length: int, lanes: int) -> None:
-    """Add multiples of four lines to one padded vector."""
-    p0, p1, p2, p3 = lines
-    f0, f1, f2, f3 = splat(p0, factors[0]), splat(p0, factors[1]), splat(p0, factors[2]), splat(p0, factors[3])
-    whole = length & -lanes
-    for j in range(0, whole, lanes):
-        low = fma(f1, load(p1, j), mul(f0, load(p0, j)))
-        high = fma(f3, load(p3, j), mul(f2, load(p2, j)))
-        store(vector, j, add(load(vector, j), add(low, high)))
-    rest = length - whole
-    if rest:
-        low = fma(f1, load_part(p1, whole, rest), mul(f0, load_part(p0, whole, rest)))
-        high = fma(f3, load_part(p3, whole, rest), mul(f2, load_part(p2, whole, rest)))
-        store(vector, whole, add(load(vector, whole), add(low, high)))
-
-
-@helper(inline="always")
 def _residual(b: Array, root: Array, i: int, n: int, fit: float) -> tuple[float, float]:
     """Row i's weighted residual, and the multiple of the stored row that it adds to the gradient."""
     if i >= n:
@@ -171,18 +144,6 @@ def _residual(b: Array, root: Array, i: int, n: int, fit: float) -> tuple[float,
     return residual, residual * root[i]
 
 
-@helper(inline="always")
-def _lines(a: Array, i: int, j: int, down: int, across: int) -> Array:
-    """Four rows or columns from a[i, j] on. The last one stands in for any beyond it."""
-    last_i, last_j = a.shape[0] - 1, a.shape[1] - 1
-    return (
-        at(a, i, j),
-        at(a, min(i + down, last_i), min(j + across, last_j)),
-        at(a, min(i + 2 * down, last_i), min(j + 2 * across, last_j)),
-        at(a, min(i + 3 * down, last_i), min(j + 3 * across, last_j)),
-    )
-
-
 @helper
 def _shifted_rows(a: Array, shift: Array, i: int, ahead: int, spare: Array) -> Array:
     for line in range(4):
@@ -190,7 +151,7 @@ def _shifted_rows(a: Array, shift: Array, i: int, ahead: int, spare: Array) -> A
         copy_row(source, shift, splat(source, 1), at(spare, line, 0), a.shape[1])
         for j in range(0, a.shape[1], 64 // a.itemsize):
             prefetch(source, j + ahead)
-    return _lines(spare, 0, 0, 1, 0)
+    return four_lines(spare, 0, 0, 1, 0)
 
 
 @loop(outputs=4)
@@ -204,15 +165,15 @@ def gradient_by_rows(
     for start in range(0, n, RUN):
         squares = signed = 0.0
         for i in range(start, min(start + RUN, n), 4):
-            lines = _shifted_rows(a, shift, i, ahead, spare) if shift.size else _lines(a, i, 0, 1, 0)
-            fits = _dots(lines, at(x, 0, 0), d, lanes, 0 if shift.size else ahead)
+            lines = _shifted_rows(a, shift, i, ahead, spare) if shift.size else four_lines(a, i, 0, 1, 0)
+            fits = four_dots(lines, at(x, 0, 0), d, lanes, 0 if shift.size else ahead)
             r0, f0 = _residual(b, root, i, n, fits[0])
             r1, f1 = _residual(b, root, i + 1, n, fits[1])
             r2, f2 = _residual(b, root, i + 2, n, fits[2])
             r3, f3 = _residual(b, root, i + 3, n, fits[3])
             squares += (r0 * r0 + r1 * r1) + (r2 * r2 + r3 * r3)
             signed += (f0 + f1) + (f2 + f3)
-            _add_multiples(lines, (f0, f1, f2, f3), at(part, 0, 0), d, lanes)
+            add_multiples(lines, (f0, f1, f2, f3), at(part, 0, 0), d, lanes)
         flush(part, out)
         _add_to(sums, 0, squares)
         _add_to(sums, 1, signed)
@@ -225,7 +186,7 @@ def _shifted_columns(a: Array, shift: Array, start: int, rows: int, j: int, spar
         source, target, offset = at(a, start, column), at(spare, line, 0), shift[0, column]
         for i in range(rows):
             target[i] = source[i] - offset
-    return _lines(spare, 0, 0, 1, 0)
+    return four_lines(spare, 0, 0, 1, 0)
 
 
 @loop(outputs=4)
@@ -238,8 +199,8 @@ def gradient_by_columns(
         rows = min(height, n - start)
         clear(strip)
         for j in range(0, d, 4):
-            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else _lines(a, start, j, 0, 1)
-            _add_multiples(lines, (x[0, j], x[0, j + 1], x[0, j + 2], x[0, j + 3]), at(strip, 0, 0), rows, lanes)
+            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else four_lines(a, start, j, 0, 1)
+            add_multiples(lines, (x[0, j], x[0, j + 1], x[0, j + 2], x[0, j + 3]), at(strip, 0, 0), rows, lanes)
         for first in range(0, rows, RUN):
             squares = signed = 0.0
             for i in range(first, min(first + RUN, rows)):
@@ -250,8 +211,8 @@ def gradient_by_columns(
             _add_to(sums, 0, squares)
             _add_to(sums, 1, signed)
         for j in range(0, d, 4):
-            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else _lines(a, start, j, 0, 1)
-            dots = _dots(lines, at(strip, 0, 0), rows, lanes, height)
+            lines = _shifted_columns(a, shift, start, rows, j, spare) if shift.size else four_lines(a, start, j, 0, 1)
+            dots = four_dots(lines, at(strip, 0, 0), rows, lanes, height)
             for c in range(4):
                 _add_to(out, j + c, dots[c])
 

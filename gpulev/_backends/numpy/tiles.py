@@ -9,7 +9,22 @@ import numpy as np
 
 from ..arrays import Array
 from .jit import helper
-from .simd import TILE_ROWS, VECTOR_BYTES, at, load, load_part, mul, prefetch, splat, store, subtract, tile_product
+from .simd import (
+    TILE_ROWS,
+    VECTOR_BYTES,
+    add,
+    at,
+    fma,
+    load,
+    load_part,
+    mul,
+    prefetch,
+    splat,
+    store,
+    subtract,
+    tile_product,
+    total,
+)
 
 _LINE = 64  # bytes in a cache line
 _product_1, _product_2, _product_3 = (tile_product(vectors) for vectors in (1, 2, 3))
@@ -57,12 +72,12 @@ def copy_row(source: Any, shift: Array, weight: Any, target: Any, d: int) -> Non
 
 @helper
 def pack(a: Array, shift: Array, root: Array, start: int, rows: int, tile: Array) -> None:
-    """Copy shifted and weighted rows of `a` to the left of a tile, which may be of lower precision.
+    """Copy shifted and weighted rows of `a` to the left of a tile, which may be of another precision.
 
     It may zero the rest of the last vector.
     """
     d = a.shape[1]
-    if a.strides[1] == a.itemsize > tile.itemsize:
+    if a.strides[1] == a.itemsize != tile.itemsize:
         for i in range(rows):
             source, target, offsets = at(a, start + i, 0), at(tile, i, 0), at(shift, 0, 0)
             weight = root[start + i] if root.size else 1
@@ -164,3 +179,54 @@ def add_cross(
                 _next_lines(a, upcoming, rows, fetched),
             )
             fetched += rows
+
+
+@helper(inline="always")
+def four_lines(a: Array, i: int, j: int, down: int, across: int) -> Array:
+    """Four rows or columns from a[i, j] on. The last one stands in for any beyond it."""
+    last_i, last_j = a.shape[0] - 1, a.shape[1] - 1
+    return (
+        at(a, i, j),
+        at(a, min(i + down, last_i), min(j + across, last_j)),
+        at(a, min(i + 2 * down, last_i), min(j + 2 * across, last_j)),
+        at(a, min(i + 3 * down, last_i), min(j + 3 * across, last_j)),
+    )
+
+
+@helper(inline="always")
+def four_dots(lines: Array, vector: Array, length: int, lanes: int, ahead: int) -> Array:
+    """Four dot products with one padded vector."""
+    p0, p1, p2, p3 = lines
+    s0 = s1 = s2 = s3 = splat(vector, 0)
+    whole = length & -lanes
+    for j in range(0, whole, lanes):
+        v = load(vector, j)
+        s0, s1 = fma(load(p0, j), v, s0), fma(load(p1, j), v, s1)
+        s2, s3 = fma(load(p2, j), v, s2), fma(load(p3, j), v, s3)
+        for line in lines:
+            prefetch(line, j + ahead)
+    rest = length - whole
+    if rest:
+        v = load(vector, whole)
+        s0, s1 = fma(load_part(p0, whole, rest), v, s0), fma(load_part(p1, whole, rest), v, s1)
+        s2, s3 = fma(load_part(p2, whole, rest), v, s2), fma(load_part(p3, whole, rest), v, s3)
+        for line in lines:
+            prefetch(line, whole + ahead)
+    return total(s0), total(s1), total(s2), total(s3)
+
+
+@helper(inline="always")
+def add_multiples(lines: Array, factors: Array, vector: Array, length: int, lanes: int) -> None:
+    """Add multiples of four lines to one padded vector."""
+    p0, p1, p2, p3 = lines
+    f0, f1, f2, f3 = splat(p0, factors[0]), splat(p0, factors[1]), splat(p0, factors[2]), splat(p0, factors[3])
+    whole = length & -lanes
+    for j in range(0, whole, lanes):
+        low = fma(f1, load(p1, j), mul(f0, load(p0, j)))
+        high = fma(f3, load(p3, j), mul(f2, load(p2, j)))
+        store(vector, j, add(load(vector, j), add(low, high)))
+    rest = length - whole
+    if rest:
+        low = fma(f1, load_part(p1, whole, rest), mul(f0, load_part(p0, whole, rest)))
+        high = fma(f3, load_part(p3, whole, rest), mul(f2, load_part(p2, whole, rest)))
+        store(vector, whole, add(load(vector, whole), add(low, high)))

@@ -1,0 +1,35 @@
+"""What a solve takes and gives."""
+
+from typing import Any, NamedTuple
+
+from ..._backends import Array
+from .preconditioner import Factor
+from .scaling import Problem
+
+TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
+MAX_ITERATIONS = 200
+
+
+class Settings(NamedTuple):
+    ridge: Any = None
+    rcond: Any = None
+    tol: Any = None
+    max_iterations: Any = MAX_ITERATIONS
+
+
+class Solved(NamedTuple):
+    x: Array
+    residual_norms: Array
+    rank: Array
+    errors: Array
+    iterations: Array
+    converged: Array
+    route: Array
+    condition: Array
+
+
+class Factored(NamedTuple):
+    problem: Problem
+    factor: Factor
+    shortest: Factor  # the same, for minimum-norm solutions
+    route: Array

@@ -1,0 +1,167 @@
+"""A wide matrix M as the tall T = M^T, whose factor is n x n: conj(x) = T (T^H T + ridge I)^+ conj(b).
+
+That factor has unit rows of M, while the rank is defined with unit columns. So it is used only where the two are
+certain to agree. The rest, and data that needs scaling, is left to the QR factorization of M itself.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Backend, abs2, adjoint
+from ..._backends.base import GiveUpError
+from ..._rows import Rows
+from .by_sketch import NONZEROS
+from .fallback import DEFAULT_KEY, sound_factor
+from .null_space import minimum_norm
+from .plan import plan as make_plan
+from .preconditioner import reciprocal, strongest
+from .refinement import Refined
+from .results import Factored
+from .scaling import Problem, default_rcond, in_safe_range
+from .short_path import SAFETY, cholesky
+
+_EVEN = 8  # columns whose norms are within this factor change the condition by no more
+_MOST_STEPS = 12
+
+
+class Dual(NamedTuple):
+    problem: Problem  # of T
+    whitener: Array  # P, with P P^H the pseudoinverse of T^H T + ridge I
+    root: Array  # the inverse of P over the directions kept
+    rank: Array  # of T with its ridge
+    distortion: Array
+    squares: Array  # of the columns of M
+    route: Any
+    sound: Array
+    factor: Any = None  # the `Factor` behind all this, unless that is a bare Cholesky factor
+
+
+class _State(NamedTuple):
+    x: Array
+    u: Array  # x = T u
+    outside: Array  # the part of the residual that no x can remove
+    error: Array
+    steps: Any
+
+
+def transposed(rows: Rows, ridge: Any, rcond: Any) -> Problem:
+    """The problem of T, in the units of `rows`, whose weights have unit size."""
+    given = Problem.of(rows, ridge, rcond)
+    turned = replace(rows.transposed(), column_roots=rows.roots())
+    return replace(Problem.of(turned, None, given.rcond), damping=given.damping)
+
+
+def by_cholesky(problem: Problem) -> Dual:
+    bk, rows, penalty = problem.backend, problem.rows, problem.penalty
+    found = cholesky(
+        bk,
+        rows.gram().square,
+        None if penalty is None else penalty[:, None] ** 2,
+        rows.dtype,
+        problem.rcond,
+        rows.dtype,
+    )
+    distortion = 4 * problem.eps * found.condition**2
+    return _checked(Dual(problem, found.whitener, found.root, rows.shape[1], distortion, None, 0, found.trusted))
+
+
+def by_routes(problem: Problem) -> Dual | None:
+    """None if the data is out of range, or if it holds NaN, which may yet be in a row that is ignored."""
+    try:
+        factor, route = sound_factor(problem, make_plan(problem.rows, solving=False), DEFAULT_KEY)
+    except GiveUpError:
+        return None
+    shortest = minimum_norm(problem, factor)
+    sound = factor.sound & (
+        factor.dropped <= default_rcond(problem.rows.dtype, problem.rows.shape[0]) * len(factor.root)
+    )
+    root = factor.root * factor.norms[None, :]
+    return _checked(
+        Dual(
+            problem,
+            shortest.whitener,
+            root,
+            factor.rank,
+            shortest.distortion,
+            None,
+            route,
+            sound,
+            Factored(problem, factor, shortest, route),
+        )
+    )
+
+
+def _checked(dual: Dual) -> Dual:
+    problem, bk = dual.problem, dual.problem.backend
+    squares = bk.widen(problem.rows.storage.collected(problem.rows.row_norms()))
+    # A column of tiny numbers counts in the rank, so where T shows no full rank, none may be near its rounding.
+    size = (bk.squares(dual.root).sum() * bk.squares(dual.whitener).sum()) ** 0.5
+    clear = size * _spread(bk, squares) * problem.rcond < 1
+    if problem.damping is not None:
+        clear = clear | ((problem.damping > 0) & (dual.rank == problem.rows.shape[1]))
+    return dual._replace(squares=squares, sound=dual.sound & clear)
+
+
+def _spread(bk: Backend, squares: Array) -> Array:
+    return bk.xp.sqrt(squares.max() / bk.xp.where(squares > 0, squares, math.inf).min())
+
+
+def rank_of(dual: Dual) -> Array:
+    damping, d = dual.problem.damping, len(dual.squares)
+    return dual.rank if damping is None else dual.problem.backend.xp.where(damping > 0, d, dual.rank)
+
+
+def condition_of(dual: Dual) -> Array:
+    """With unit columns. If they are uneven, a sketch of T P with its rows scaled tells what that changes."""
+    problem, bk, xp, (d, n) = dual.problem, dual.problem.backend, dual.problem.backend.xp, dual.problem.rows.shape
+    ridge = 0 * dual.squares[0] if problem.damping is None else problem.damping**2
+    sizes = dual.squares + ridge
+
+    def even() -> Array:
+        weakest = xp.where(ridge > 0, 1 / xp.sqrt(ridge), strongest(bk, dual.whitener)[0])
+        return strongest(bk, dual.root)[0] * weakest
+
+    def uneven() -> Array:
+        unit = replace(problem.rows, weights=problem.rows.storage.align(reciprocal(bk, sizes, sizes > 0)))
+        sketch = unit.sketch(DEFAULT_KEY, 4 * n + 64, NONZEROS) if d > 8 * n + 128 else unit.triangle()
+        dropped = xp.diag(bk.cast(xp.arange(n) >= dual.rank, bk.float_dtype))
+        inverse = bk.invert_upper(bk.triangle(xp.concatenate([sketch @ dual.whitener, dropped])))
+        weakest = bk.cond(ridge > 0, penalised, lambda: strongest(bk, dual.whitener @ inverse)[0])
+        return xp.maximum(strongest(bk, sketch)[0], 1) * weakest
+
+    def penalised() -> Array:
+        # Only the ridge holds what is left of a column outside the row space, and n + 1 columns always leave something.
+        left = 1 - problem.rows.storage.collected(problem.rows.row_norms(dual.whitener)) - SAFETY * problem.eps
+        return xp.sqrt(xp.maximum((left * sizes).max(), sizes[bk.largest(sizes, n + 1)[-1]]) / ridge)
+
+    return xp.fmax(bk.cond(_spread(bk, sizes) <= _EVEN, even, uneven), 1)
+
+
+def solve_dual(dual: Dual, rows: Rows, tol: Any, max_iterations: Any) -> Refined:
+    """Corrections are added to x itself, so their rounding errors are in proportion to them."""
+    problem, bk, xp, eps = dual.problem, dual.problem.backend, dual.problem.backend.xp, dual.problem.eps
+    turned, p, b = replace(problem.rows, dtype=rows.dtype), dual.whitener, bk.widen(rows.weighted_b()).conj()
+    ridge, b_squares = 0.0 if problem.damping is None else problem.damping**2, bk.squares(b)
+    sizes, shrinking = dual.squares + ridge, xp.minimum(SAFETY * dual.distortion, 1)
+
+    def times(u: Array) -> Array:
+        return turned.storage.collected(turned.times(u))
+
+    def correct(state: _State) -> _State:
+        residual = b - turned.adjoint_times(state.x) - ridge * state.u
+        whitened = adjoint(p) @ residual
+        inside, change = adjoint(dual.root) @ whitened, p @ whitened
+        x, magnitudes = state.x + times(change), abs2(state.x)
+        reach = xp.minimum(sizes.sum() * magnitudes.sum(axis=0), len(sizes) * (sizes @ magnitudes)) + b_squares
+        error = shrinking * xp.sqrt(bk.squares(inside) / xp.where(reach > 0, reach, 1)) + eps
+        return _State(x, state.u + change, residual - inside, error, state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        return sound & (state.error > tol).any() & (state.steps < xp.minimum(max_iterations, _MOST_STEPS))
+
+    sound, u = dual.sound & (in_safe_range(b_squares, rows.dtype) | (b == 0).all(axis=0)).all(), p @ (adjoint(p) @ b)
+    end = bk.while_loop(unfinished, correct, _State(times(u), u, b, b_squares + math.inf, 0))
+    return Refined(
+        end.x.conj(), bk.squares(ridge * end.u + end.outside), end.error, end.steps, sound & (end.error <= tol).all()
+    )
