@@ -2,8 +2,6 @@
 
 import itertools
 import sys
-import tracemalloc
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,18 +9,9 @@ import numpy as np
 import gpulev
 
 from .reference import backward_error, large_problem
-from .timing import describe_machine, heading, race, row
+from .timing import describe_machine, extra_memory, heading, race, row
 
 BATCHES, WIDE = [(10_000, 200, 8), (200, 5000, 40)], [(300, 20_000), (1000, 100_000)]
-
-
-def extra_memory(call: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def batch(shape: tuple[int, int, int], dtype: str) -> dict[str, Any]:

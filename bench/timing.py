@@ -6,6 +6,7 @@ import os
 import platform
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,3 +86,12 @@ def shape_of(text: str) -> tuple[int, int]:
 
 def relative_error(value: Any, reference: Sequence[float] | Any) -> float:
     return float(np.linalg.norm(np.asarray(value) - reference) / np.linalg.norm(reference))
+
+
+def extra_memory(call: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -6,7 +6,10 @@ from ._api.columns import cur, select_columns
 from ._api.factoring import factor
 from ._api.factorization import Factorization
 from ._api.least_squares import lstsq
+from ._api.regression import regress
+from ._api.regression_result import Regression
 from ._api.results import CUR, ConvergenceWarning, Solution
+from ._api.ridges import RidgePath, ridge_path
 from ._api.row_samples import RowSample, embedding_distortion, sample_rows, sample_size
 from ._api.scores import coherence, estimate_leverage, leverage_scores
 from ._api.transforms import sketch, tsqr
@@ -17,6 +20,8 @@ __all__ = [
     "CUR",
     "ConvergenceWarning",
     "Factorization",
+    "Regression",
+    "RidgePath",
     "RowSample",
     "SampledSolution",
     "Solution",
@@ -27,6 +32,8 @@ __all__ = [
     "factor",
     "leverage_scores",
     "lstsq",
+    "regress",
+    "ridge_path",
     "sample_rows",
     "sample_size",
     "sampled_lstsq",

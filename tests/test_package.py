@@ -22,6 +22,7 @@ LAYERS = [
     "_algorithms.solve",
     "_algorithms.scores",
     "_algorithms.sampling",
+    "_algorithms.inference",
     "_inputs",
     "_api",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.solve.fallback import DEFAULT_KEY
-from .._algorithms.solve.results import MAX_ITERATIONS, Settings
+from .._algorithms.solve.results import Settings
 from .._backends import Backend, Key, library_of
 from .._inputs import is_traced
 from .._inputs.masked import filled
@@ -98,7 +98,7 @@ def settings_of(bk: Backend, ridge: Any, rcond: Any, tol: Any = None, iterations
         ridge_operand(bk, ridge),
         optional_number("rcond", rcond, "[0, 1)"),
         optional_number("tol", tol, "[0, inf)"),
-        MAX_ITERATIONS if iterations is None else integer("max_iterations", iterations, least=0),
+        *(() if iterations is None else [integer("max_iterations", iterations, least=0)] * 2),
     )
 
 

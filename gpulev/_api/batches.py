@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.solve import batched
+from .._algorithms.solve.plan import ITERATIVE
 from .._backends import Array, Backend
 from .._inputs import Given, admit
 from .._inputs.batch import Batch
@@ -96,7 +97,8 @@ def solve(
     settings = arguments.settings_of(batch.backend, 0.0, options["rcond"], options["tol"], options["max_iterations"])
 
     def one(**operands: Any) -> tuple[Any, ...]:
-        return tuple(vars(lstsq(**operands, **options)).values())
+        found = lstsq(**operands, **options)
+        return tuple(vars(replace(found, rank=0) if found.rank is None else found).values())
 
     def together(stack: Stack) -> tuple[Any, Array]:
         found, columns = batched.solutions(stack, settings), 0 if vectors else slice(None)
@@ -110,7 +112,7 @@ def solve(
         and (failed := int((~np.asarray(found.converged)).sum()))
     ):
         report(f"{failed} of the {batch.size} members of the batch did not reach the tolerance; see `converged`")
-    return replace(found, _route=safest(found._route))
+    return replace(found, _route=safest(found._route), rank=None if options["method"] == ITERATIVE else found.rank)
 
 
 def safest(routes: Array) -> Any:

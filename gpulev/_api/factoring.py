@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from .._algorithms.solve.plan import plan
+from .._algorithms.solve.plan import ROUTES, plan
 from .._inputs import admit, admit_optional, opened
 from . import arguments
 from .arguments import fixed_key, settings_of
 from .batch_factorization import BatchFactorization
 from .factorization import Factorization, factored
-from .least_squares import SOLVE_METHODS
 from .wide_factorization import WideFactorization
 
 
@@ -36,7 +35,7 @@ def factor(
     >>> factored.leverage_scores([[1, 1], [1, 5]]).round(3)
     array([0.333, 8.333])
     """
-    arguments.choice("method", method, SOLVE_METHODS)
+    arguments.choice("method", method, ("auto", *ROUTES))
     A, weights = admit(A, "A"), admit_optional(weights, "weights")
     if len(A.shape) > 2:
         options = {"method": method, "rcond": rcond, "rng": rng, "device": device, "progress": progress}

@@ -1,15 +1,17 @@
 """`lstsq`."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from .._algorithms.scores import exact
 from .._algorithms.scores.exact import Scored
+from .._algorithms.scores.sparse import exact_sparse
 from .._algorithms.solve import lstsq as algorithm
 from .._algorithms.solve.fallback import DEFAULT_KEY
-from .._algorithms.solve.plan import ROUTES, plan
+from .._algorithms.solve.plan import ITERATIVE, ROUTE_NAMES, plan, plan_or_iterate
 from .._algorithms.solve.results import MAX_ITERATIONS, TOLERANCE, Settings, Solved
 from .._algorithms.solve.scaling import default_rcond
 from .._algorithms.solve.short_path import short_path
@@ -20,7 +22,8 @@ from . import arguments, batches
 from .arguments import fixed_key, settings_of
 from .results import Solution, report, route_name
 
-SOLVE_METHODS = ("auto", *ROUTES)
+SOLVE_METHODS = ("auto", *ROUTE_NAMES)
+_UNSURE_RANK = "the scores do not sum to the rank, which is too close to the cutoff to tell; raise rcond"
 
 
 def lstsq(
@@ -50,16 +53,18 @@ def lstsq(
         Not negative. A row of weight zero is ignored.
     ridge : float
         scikit-learn's alpha.
-    method : {"auto", "gram", "sketch_gram", "sketch_iterate", "qr"}
+    method : {"auto", "gram", "sketch_gram", "sketch_iterate", "qr", "iterative"}
         "auto" takes the cheapest route that can be certified. Force one only to compare: "gram" fails beyond a
         condition of about 1e6, the sketch routes suit few and many columns, and "qr" suits small problems.
+        "iterative" needs no factor, and "auto" turns to it for a sparse A where none fits. It tells no rank, and its x
+        is shortest with the columns scaled to unit norm.
     tol : float, optional
         The backward error to reach. The default is 4 machine epsilons.
     rcond : float, optional
         With columns scaled to unit norm, singular values below this share of the largest count as zero. The default
         is max(32, 2 sqrt(d)) machine epsilons.
     max_iterations : int, optional
-        The most corrections to make to x; 200 by default.
+        The most corrections to make to x; 200 by default, or 20,000 steps of "iterative".
     rng : int, numpy.random.Generator or JAX key, optional
         For the sketch routes. It changes only rounding errors, and the default is a fixed seed.
     device : {"cpu", "cuda"}, optional
@@ -125,21 +130,29 @@ def solve(
     data: Data, b_shape: Any, settings: Settings | None = None, method: str = "auto", key: Key = DEFAULT_KEY
 ) -> Solution:
     data = data.with_nearby_algebra()
-    solved = data.run(algorithm.solve, settings or Settings(), key, plan=plan(data.rows, method))
+    chosen = plan_or_iterate(data.rows, method)
+    with data.counting() if chosen.routes == (ITERATIVE,) else nullcontext():
+        solved = data.run(algorithm.solve, settings or Settings(), key, plan=chosen)
     return solution_of(data, b_shape, solved)
 
 
-def solve_and_score(data: Data, b_shape: Any, settings: Settings) -> tuple[Solution, Array]:
+def solve_and_score(data: Data, b_shape: Any, settings: Settings) -> tuple[Solution, Array | None]:
+    """The scores are None where no factor fits."""
+    chosen = plan_or_iterate(data.rows, solving=False)
+    if chosen.eliminate or chosen.routes == (ITERATIVE,):
+        chosen = chosen._replace(solving=True)  # a factor that is not quick is not made for the scores alone
+        scores = data.run(exact_sparse, settings.ridge, settings.rcond, plan=chosen) if chosen.eliminate else None
+        if scores is not None or chosen.routes == (ITERATIVE,):
+            return solve(data, b_shape, settings), scores
     solved, scored = data.run(exact.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
     return solution_of(data, b_shape, solved), checked(data.backend, scored)
 
 
-def checked(bk: Backend, scored: Scored) -> Array:
+def checked(bk: Backend, scored: Scored, message: str = _UNSURE_RANK) -> Array:
     """Scores that failed their check come with a warning, or under a trace as NaN."""
     if not bk.is_concrete(scored.sound):
         return bk.xp.where(scored.sound, scored.scores, math.nan)
     if not scored.sound:
-        message = "the scores do not sum to the rank, which is too close to the cutoff to tell; raise rcond"
         report(message)
     return scored.scores
 
@@ -158,7 +171,7 @@ def solution_of(data: Data, b_shape: Any, solved: Solved) -> Solution:
     return Solution(
         x=data.export(solved.x)[:d, columns],
         residual_norm=data.export(solved.residual_norms)[columns],
-        rank=bk.scalar(solved.rank if d else 0 * solved.rank),
+        rank=bk.scalar(solved.rank if d or solved.rank is None else 0 * solved.rank),
         backward_error=data.export(solved.errors)[columns],
         iterations=bk.scalar(solved.iterations),
         converged=converged,

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._algorithms.solve.plan import ROUTES
+from .._algorithms.solve.plan import ROUTE_NAMES
 from .._backends import Numbers, tree
 from .._inputs import is_traced
 
@@ -46,7 +46,7 @@ def route_name(route: Any) -> Any:
     if is_traced(route):
         return "auto"
     route = route.tolist() if hasattr(route, "tolist") else route
-    return [route_name(member) for member in route] if isinstance(route, list) else ROUTES[route]
+    return [route_name(member) for member in route] if isinstance(route, list) else ROUTE_NAMES[route]
 
 
 @tree("x", "residual_norm", "rank", "backward_error", "iterations", "converged", "_route", "condition")
@@ -61,7 +61,7 @@ class Solution:
     residual_norm : scalar, or array of shape (k,)
         The norm of the weighted residual, without the ridge penalty.
     rank : int
-        The numerical rank with columns scaled to unit norm. A ridge makes it d.
+        The numerical rank with columns scaled to unit norm. A ridge makes it d. None from the method "iterative".
     backward_error : scalar, or array of shape (k,)
         The certificate: x is the exact solution for data that differs from A and b by this relative amount.
     iterations : int
@@ -77,7 +77,7 @@ class Solution:
 
     x: Numbers
     residual_norm: Numbers
-    rank: int
+    rank: int | None
     backward_error: Numbers
     iterations: int
     converged: bool

@@ -3,16 +3,18 @@
 from typing import Any
 
 from .._algorithms.scores import low_rank as subspace
-from .._algorithms.scores.estimated import Sizes, default_sizes, estimate, guaranteed_sizes
+from .._algorithms.scores.estimated import Sizes, default_sizes, estimate, guaranteed_sizes, projection_size
 from .._algorithms.scores.exact import Kind
 from .._algorithms.scores.exact import exact as exact_scores
-from .._algorithms.solve.plan import plan, require_room
+from .._algorithms.scores.sparse import estimate_sparse, exact_sparse
+from .._algorithms.solve.plan import ITERATIVE, plan, plan_or_iterate, require_room
 from .._backends import Array, Key, Numbers
 from .._inputs import Data, admit, admit_optional, opened
 from . import arguments, batches
 from .arguments import ridge_operand
 from .least_squares import checked
 
+_SKETCHED_UP_TO = 2000  # columns; beyond them exact scores by elimination take less than the QR of a sketch
 SKETCHES = ("sparse", "gaussian")
 
 
@@ -156,7 +158,13 @@ def _oriented(data: Data, kind: Kind, weights: Any, by_rows: bool = False) -> tu
     if kind.axis == 1:
         flip = n <= d or weights is not None or by_rows
     else:
-        flip = n < d and weights is None and not by_rows and (storage.kernels.sparse or storage.lazy)
+        flip = (
+            n < d
+            and weights is None
+            and not by_rows
+            and data.backend.has_room(96 * n * n)
+            and (storage.kernels.sparse or storage.lazy)
+        )
     if flip:
         data, kind = data.transposed(), kind._replace(axis=1 - kind.axis)
     return data.with_operands(weights=weights).with_nearby_algebra(), kind
@@ -168,6 +176,10 @@ def exact(data: Data, kind: Kind, ridge: Any, weights: Any = None, rcond: Any = 
 
 
 def _exact(data: Data, kind: Kind, ridge: Any, rcond: Any = None) -> Array:
+    if kind == Kind() and data.rows.storage.kernels.eliminates:
+        chosen = plan_or_iterate(data.rows, solving=False)
+        if chosen.eliminate and (found := data.run(exact_sparse, ridge, rcond, plan=chosen)) is not None:
+            return data.cropped(found)
     scored = data.run(exact_scores, ridge, rcond, kind=kind, plan=plan(data.rows, solving=False))
     scores = checked(data.backend, scored)
     return data.cropped(scores) if kind.axis == 0 else data.export(scores)[: data.shape[1]]
@@ -189,6 +201,16 @@ def estimated(
     data, kind = _oriented(data, kind, weights, by_rows=low_rank and data.rows.storage.in_memory)
     if low_rank and kind.axis == 0:
         return data.run(subspace.estimate, ridge, key, kind=kind), False
+    if kind == Kind() and data.rows.storage.kernels.sparse:
+        chosen = plan_or_iterate(data.rows, solving=False)
+        if chosen.routes == (ITERATIVE,):
+            columns = given[1] or projection_size(data.shape[0], eps, delta)
+            with data.counting():
+                scored = data.run(estimate_sparse, ridge, key, plan=chosen, columns=columns)
+            return checked(bk, scored, "the iterations for the scores did not converge; a ridge would help"), False
+        cheaper = chosen.eliminate and given == (None, None) and data.shape[1] > _SKETCHED_UP_TO
+        if cheaper and (found := data.run(exact_sparse, ridge, None, plan=chosen)) is not None:
+            return found, True
     sizes: Sizes | None = None
     if kind.rank is None and kind.axis == 0:
         rows = data.rows

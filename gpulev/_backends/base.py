@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _loading
-from .arrays import Array, DType, T
+from .arrays import Array, DType, T, map_arrays
 from .derivatives import Operands, Rule
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
@@ -140,6 +140,13 @@ class Backend(ABC):
     def lu(self, matrix: Array) -> tuple[Array, Array]:
         """Row order and unit lower factor L of a tall matrix: matrix[order] = L U."""
 
+    def pivoted_cholesky(self, gram: Array, least: float) -> tuple[Array, Array] | None:
+        """R and an order with R^H R = gram[order][:, order], up to the first pivot below `least`.
+
+        None where the library has no such factorization.
+        """
+        return None
+
     def triangle(self, matrix: Array) -> Array:
         """R of the thin QR factorization."""
         return self.xp.linalg.qr(matrix, mode="r")
@@ -190,6 +197,12 @@ class Backend(ABC):
         chosen = xp.argpartition(values, rest)[rest:]
         return chosen[xp.argsort(-values[chosen])]
 
+    def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
+        """For each of `count` groups, the sum of its rows."""
+        sums = self.xp.zeros((count, rows.shape[1] * (1 + (rows.dtype.kind == "c"))), self.float_dtype)
+        self.xp.add.at(sums, groups, self.xp.ascontiguousarray(self.widen(rows)).view(self.float_dtype))
+        return sums.view(self.wide_dtype(rows.dtype))
+
     def zero_at(self, values: Array, positions: Array) -> Array:
         """A copy of `values` that is zero at `positions`. The position len(values) is ignored."""
         padded = self.xp.concatenate([values, values[:1]])
@@ -228,6 +241,10 @@ class Backend(ABC):
                 break
         return result
 
+    def mapped(self, function: Callable[[Array], T], values: Array) -> T:
+        """The results for each of some values, stacked."""
+        return map_arrays(lambda *parts: self.xp.stack(parts), *map(function, values))
+
     def known(self, condition: Array) -> bool:
         """For shortcuts that change no result: whether the condition holds, if Python can tell now."""
         return condition if isinstance(condition, bool) else bool(condition.all())
@@ -262,6 +279,9 @@ class Backend(ABC):
 
     @abstractmethod
     def free_memory(self) -> int: ...
+
+    def has_room(self, size: int) -> bool:
+        return size <= _UNCHECKED_BYTES or size <= self.free_memory()
 
     def require_memory(self, size: int, what: str) -> None:
         if size > _UNCHECKED_BYTES and size > (free := self.free_memory()):

@@ -26,6 +26,7 @@ class Block(NamedTuple):
     root: Array | None  # square roots of the weights
     start: Any  # global number of the first row
     shift: Array | None = None  # taken off every row of a dense block
+    given_root: Array | None = None  # `root`, even where the rows have been weighted already
 
 
 class Gram(NamedTuple):
@@ -52,6 +53,8 @@ class Kernels(ABC):
     backend: Backend
     sparse: ClassVar[bool] = False
     splits_sketches: ClassVar[bool] = False  # whether the sketch's kernel keeps its own sums short, in any block
+    eliminates: ClassVar[bool] = False  # whether there is `sparse_square` and `schur`
+    reads_shifted: ClassVar[bool] = True  # whether a dense block may come with a `shift`
     narrows: ClassVar[bool] = False  # whether the rough passes are any faster
     checks_takes: ClassVar[bool] = False  # whether `take_if_sound` can succeed
 
@@ -70,10 +73,6 @@ class Kernels(ABC):
     def triangle_height(self, columns: int) -> int:
         """Rows in a block of a QR factorization. Householder sums over more rows lose digits in float32."""
         return max(2048, 8 * columns)
-
-    def metric(self, bk: Backend, columns: int) -> Array:
-        """What each coefficient counts for in the ridge penalty and in the norm of x."""
-        return bk.xp.ones(columns, bk.float_dtype)
 
     def reads_in_place(self, a: Any, dtype: DType) -> bool:
         return a.dtype == dtype
@@ -138,6 +137,14 @@ class Kernels(ABC):
     def square(self, block: Block) -> Array:
         rows = self.dense(block)
         return self.cross(rows, rows)
+
+    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
+        """The same as a sparse matrix, with one more dense column if given."""
+        raise NotImplementedError
+
+    def schur(self, gram: Any, penalty: Array | None, norms: Array) -> Any:
+        """That matrix with a diagonal added, divided by the norms of its columns, and with some of those eliminated."""
+        raise NotImplementedError
 
     def peaks(self, block: Block) -> Array:
         return self.backend.peaks(weigh(self.backend, block.root, _centred(block)))

@@ -12,6 +12,7 @@ import numpy as np
 from .._backends import Array, Backend, T, tree
 from .._backends.base import NotFiniteError
 from .._rows import Rows
+from .._rows.progress import counting
 from . import diagnosis
 from .family import Given
 from .labels import Labels
@@ -31,6 +32,7 @@ class Data:
     flipped: bool = False  # whether `rows` are the columns of the caller's matrix
     vector: bool = False  # whether the caller's array has one dimension
     row_numbers: Array | None = None  # what errors call the rows, if not by their places
+    progress: bool | None = None
     operand_names: tuple[str, str] = ("b", "weights")
     labels: tuple[Labels, Labels] = field(default=(Labels(), Labels()), compare=False)
 
@@ -65,6 +67,10 @@ class Data:
             diagnosis.report(
                 replace(self.rows, nearby=False), (self.name, *self.operand_names), self.flipped, self.row_numbers
             )
+
+    def counting(self) -> Any:
+        """A bar for the steps of an iteration. A compiled one shows none."""
+        return nullcontext() if self.backend.compiles else counting(self.progress)
 
     def export(self, small: Array) -> Array:
         return self.rows.storage.export(small)

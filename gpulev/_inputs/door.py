@@ -12,7 +12,7 @@ from .._rows.whole import Whole
 from .arrays import DeviceArrays, HostArrays
 from .dask import DaskArrays, DaskFrames
 from .data import LIBRARY_NAMES, Data
-from .family import Given, is_traced
+from .family import Family, Given, is_traced
 from .frames import Pandas, Polars, Xarray
 from .labels import Labels
 from .masked import Masked
@@ -37,18 +37,23 @@ _FAMILIES = (
 )
 
 
+def _family_of(value: Any) -> Family:
+    return next(family for family in _FAMILIES if family.recognises(value))
+
+
 def admit(value: Any, name: str) -> Given:
     if isinstance(value, Given):
         return value
     if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.itemsize <= 8:
         return Given(value, _HOST, name)
     kind, labels = type(value), ()
+    title = getattr(value, "name", None) if isinstance(_family_of(value), Pandas | Polars | Xarray) else None
     while True:
-        family = next(family for family in _FAMILIES if family.recognises(value))
+        family = _family_of(value)
         labels, inner = labels or family.labels(value), family.unwrapped(value, name)
         if inner is value:
             check_dtype(value, name, kind)
-            return Given(value, family, name, labels)
+            return Given(value, family, name, labels, title)
         value = inner
 
 
@@ -103,6 +108,7 @@ def opened(
     `others` are the call's remaining arguments that might be traced. `like` is a matrix whose backend to share.
     """
     a = admit(matrix, name)
+    name = a.name if isinstance(matrix, Given) and name == "A" else name
     if progress not in (None, True, False):
         raise ValueError(f"progress={progress!r} is not known; use None, True or False")
     flat = vector and len(a.shape) == 1
@@ -119,7 +125,7 @@ def opened(
     with bk.computing(a.array) if like is None else like.rows.storage.computing():
         rows = Rows(_storage(a, bk, device, progress), working_dtype(bk, (a.dtype,)))
         with rows.storage.computing() if rows.storage.lazy else nullcontext():
-            yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, labels=labels)
+            yield Data(rows, (int(a.shape[0]), int(a.shape[1])), name, vector=flat, progress=progress, labels=labels)
 
 
 def small(a: Given, b: Given, weights: Given | None) -> Whole | None:

@@ -70,6 +70,7 @@ class Given(NamedTuple):
     family: Family
     name: str
     labels: tuple[Any, ...] = ()
+    title: Any = None  # of a named column
 
     @property
     def shape(self) -> tuple[int, ...]:

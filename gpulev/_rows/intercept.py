@@ -1,10 +1,10 @@
-"""A matrix with centred columns and a last column of ones, none of which is stored, for any eager kernels."""
+"""A matrix with centred columns and a last column of ones, none of which is stored."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends import Array, Backend, Block, DType, Kernels, Key, adjoint
+from .._backends import Array, Block, DType, Kernels, Key, abs2, adjoint
 from .._backends.kernels import weigh
 
 
@@ -25,10 +25,7 @@ class WithOnes:
 
 @dataclass(frozen=True)
 class InterceptKernels(Kernels):
-    """Real blocks only. The intercept counts neither in the ridge penalty nor in the norm of x.
-
-    Where a pass treats the columns of b as it does those of A, the ones travel as a further right-hand side.
-    """
+    """Where a pass treats the columns of b as it does those of A, the ones travel as a further right-hand side."""
 
     inner: Kernels
 
@@ -37,42 +34,21 @@ class InterceptKernels(Kernels):
         return self.inner.sparse
 
     @property
-    def splits_sketches(self) -> bool:  # type: ignore[override]
-        return self.inner.splits_sketches
-
-    @property
     def for_dense(self) -> Kernels:
         return self.inner.for_dense
 
     def block_bytes(self) -> int:
         return self.inner.block_bytes()
 
-    def row_width(self, a: WithOnes) -> float:
-        return self.inner.row_width(a.stored) + 1
-
-    def metric(self, bk: Backend, columns: int) -> Array:
-        return bk.cast(bk.xp.arange(columns) < columns - 1, bk.float_dtype)
-
-    def reads_in_place(self, a: WithOnes, dtype: DType) -> bool:
-        return self.inner.reads_in_place(a.stored, dtype)
-
-    def window(self, a: WithOnes, start: Any, height: int) -> WithOnes:
-        return WithOnes(self.inner.window(a.stored, start, height), a.shift)
-
     def prepare(self, a: WithOnes, root: Array | None, dtype: DType, scale: Array | None) -> tuple[Any, Array | None]:
         column = weigh(self.backend, root, self.backend.xp.ones((a.shape[0], 1), dtype))
         stored, shift = a.stored, a.shift
-        if shift is not None and (self.sparse or scale is not None or shift.dtype != dtype):
+        if shift is not None and (
+            self.sparse or not self.inner.reads_shifted or scale is not None or shift.dtype != dtype
+        ):
             stored, shift = self.inner.shifted(stored, shift), None  # otherwise the kernels do it as they read
         stored, root = self.inner.prepare(stored, root, dtype, None if scale is None else scale[:-1])
         return WithOnes(stored, shift, column if scale is None else column * scale[-1]), root
-
-    def take(self, a: WithOnes, indices: Array, factors: Array, dtype: DType) -> Array:
-        rows = self.inner.take(a.stored, indices, factors, dtype)
-        return self._beside(rows if a.shift is None else rows - factors[:, None] * a.shift, factors[:, None])
-
-    def bad_rows(self, a: WithOnes) -> Array:
-        return self.inner.bad_rows(a.stored)
 
     def dense(self, block: Block) -> Array:
         return self._beside(self.inner.dense(_bare(block)), block.a.column)
@@ -83,6 +59,12 @@ class InterceptKernels(Kernels):
     def adjoint_times(self, block: Block, rows: Array) -> Array:
         parts = self.inner.adjoint_times(_bare(block), rows), self.cross(block.a.column, rows)
         return self.backend.xp.concatenate(parts)
+
+    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
+        return self.inner.sparse_square(_bare(block), block.a.column)
+
+    def column_squares(self, block: Block) -> Array:
+        return self.backend.xp.concatenate([self.inner.column_squares(_bare(block)), self.squares_of(block.a.column)])
 
     def extent(self, block: Block) -> Array:
         return self.inner.extent(self._carried(block))
@@ -112,10 +94,10 @@ class InterceptKernels(Kernels):
         return self.backend.xp.concatenate([gradient, along]), squares
 
     def row_norms(self, block: Block, right: Array | None) -> Array:
-        if right is None or right.shape[1] == 1 or right[-1, :-1].any():
+        if right is None or right.shape[1] == 1 or not self.backend.known(right[-1, :-1] == 0):
             return super().row_norms(block, right)
         # The ones meet only the last column of a triangular factor.
-        return self.inner.row_norms(_bare(block), right[:-1, :-1]) + self.times(block, right[:, -1:])[:, 0] ** 2
+        return self.inner.row_norms(_bare(block), right[:-1, :-1]) + abs2(self.times(block, right[:, -1:])[:, 0])
 
     def _carried(self, block: Block) -> Block:
         return _bare(block)._replace(b=self.beside_targets(block.a.column, block))

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backends import Array, Backend, Block, DType, Kernels, Key, Numbers, T, real_dtype, tree
 from .._backends.kernels import RUN, Gram, weigh
+from .intercept import InterceptKernels, WithOnes
 from .memory import Memory
 from .storage import Combine, Job, Storage, Stored, add
 
@@ -33,17 +34,22 @@ class _Reader:
     scale: Array | None
     b_scale: Array | None
     root_scale: Array | None
+    shift: Array | None
+    ones: bool
 
     def __call__(self, kernels: Kernels, stored: Stored) -> Any:
         bk, b, root = kernels.backend, stored.b, _roots(kernels.backend, stored.weights, self.root_scale, self.dtype)
         if b is not None:
             b = weigh(bk, root, bk.cast(b[:, None] if b.ndim == 1 else b, self.dtype))
             b = b if self.b_scale is None else b * self.b_scale
-        a, root = kernels.prepare(stored.a, root, self.dtype, self.scale)
-        return self.kernel(kernels, Block(a, b, root, stored.start))
+        a = stored.a
+        if self.ones:
+            a, kernels = WithOnes(a, self.shift), InterceptKernels(bk, kernels)
+        a, pending = kernels.prepare(a, root, self.dtype, self.scale)
+        return self.kernel(kernels, Block(a, b, pending, stored.start, given_root=root))
 
 
-@tree("storage", "b", "weights", "scale", "b_scale", "root_scale", "gain", "column_roots")
+@tree("storage", "b", "weights", "scale", "b_scale", "root_scale", "gain", "column_roots", "shift")
 @dataclass(frozen=True)
 class Rows:
     """The matrix M = diag(sqrt(weights)) A diag(scale), and right-hand sides weighted and scaled likewise.
@@ -61,6 +67,8 @@ class Rows:
     gain: Any = None  # those roots over the caller's
     nearby: bool = False  # whether sums come to the host, and small operands from there
     column_roots: Array | None = None  # factors on the columns that count as part of A: the weights of a transpose
+    ones: bool = False  # whether A has a last column of ones, which counts neither in a penalty nor in the norm of x
+    shift: Array | None = None  # beside those, what is taken off each stored row
 
     @property
     def backend(self) -> Backend:
@@ -82,7 +90,7 @@ class Rows:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.storage.shape
+        return self.storage.shape[0], self.storage.shape[1] + self.ones
 
     @property
     def precision(self) -> DType:
@@ -129,12 +137,17 @@ class Rows:
 
     def gram(self, right: Array | None = None) -> Gram:
         """N^H N, N^H b and the squared norms of b, for N = M or M right."""
-        right, d = self._working(right), self.shape[1]
+        right, d = self.placed(right), self.shape[1]
         sparse = right is None and self.storage.kernels.sparse
         least = self._rows_for(4 * d * d) if sparse else (2 if self._copies() or right is not None else 6) * d
         height = self.block_height(0 if right is None else d, least)
         return Gram(
             *self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height, light=not sparse)
+        )
+
+    def sparse_gram(self) -> Any:
+        return self.without_b()._fold(
+            "Gram matrix", lambda kernels, block: kernels.sparse_square(block), self.block_height(12)
         )
 
     def single_gram(self) -> Gram:
@@ -144,7 +157,7 @@ class Rows:
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
         """M^H r and the squared norms of r = b - M x. Without b, r = -M x."""
-        x, k = self._working(x), x.shape[1]
+        x, k = self.placed(x), x.shape[1]
         return self._fold(
             "gradient",
             lambda kernels, block: kernels.gradient(block, x),
@@ -181,7 +194,7 @@ class Rows:
 
     def triangle(self, right: Array | None = None) -> Array:
         """R of the thin QR factorization of [N b], for N = M or M right."""
-        bk, right = self.storage.backend, self._working(right)
+        bk, right = self.storage.backend, self.placed(right)
         height = self.storage.kernels.triangle_height(self.targets + (self if right is None else right).shape[1])
 
         def stacked(upper: Array, lower: Array) -> Array:
@@ -198,7 +211,9 @@ class Rows:
 
     def row_norms(self, right: Array | None = None, most: float | None = None, rough: bool = False) -> Numbers:
         """Squared norms of the rows of M or M right, capped at `most`. `rough` allows single precision."""
-        operand = None if right is None else self.storage.kernels.row_operand(self.storage.a, self._working(right))
+        operand = self.placed(right)
+        if right is not None and not self.ones:
+            operand = self.storage.kernels.row_operand(self.storage.a, operand)
 
         def norms(kernels: Kernels, block: Block) -> Array:
             squares = (kernels.rough_row_norms if rough else kernels.row_norms)(block, operand)
@@ -212,7 +227,7 @@ class Rows:
 
     def times(self, right: Array) -> Numbers:
         """M right."""
-        right, q = self._working(right), right.shape[1]
+        right, q = self.placed(right), right.shape[1]
         job = self.without_b().job("product", lambda kernels, block: kernels.times(block, right), self.block_height(q))
         return self.storage.map(job, (q,), self.dtype)
 
@@ -225,13 +240,31 @@ class Rows:
     def gather(self, indices: Array, factors: Array) -> Array:
         """Rows of A as it is stored, each times its factor."""
         chosen = indices, self.backend.cast(factors, real_dtype(self.dtype))
-        return self.fetched(self.storage.take(*self.storage.backend.send(chosen), self.dtype))
+        rows, factors = (
+            self.fetched(self.storage.take(*self.storage.backend.send(chosen), self.dtype)),
+            chosen[1][:, None],
+        )
+        rows = rows if self.shift is None else rows - factors * self.backend.asarray(self.shift)
+        return self.backend.xp.concatenate([rows, factors], axis=1) if self.ones else rows
+
+    def summed(self, label: str, kernel: Kernel, columns: int, least: int = 256) -> Any:
+        """The sum of what a kernel gives for each block, for which it needs so many more columns."""
+        return self._fold(label, kernel, self.block_height(columns, least))
+
+    def stacked(self, label: str, kernel: Kernel, columns: int, tail: tuple[int, ...], dtype: DType) -> Numbers:
+        """What a kernel gives for each row."""
+        return self.storage.map(self.job(label, kernel, self.block_height(columns, 256)), tail, dtype)
+
+    def metric(self) -> Array:
+        """What each coefficient counts for in the ridge penalty and in the norm of x."""
+        bk, d = self.backend, self.shape[1]
+        return bk.cast(bk.xp.arange(d) < d - 1, bk.float_dtype) if self.ones else bk.xp.ones(d, bk.float_dtype)
 
     def job(self, label: str, kernel: Kernel, height: int) -> Job:
         scale, roots = self.scale, self.column_roots
         scale = roots if scale is None else scale if roots is None else scale * roots
-        scales = self.storage.backend.send((scale, self.b_scale, self.root_scale))
-        return Job(_Reader(kernel, self.dtype, *scales), height, self.b, self.weights, label)
+        scales = self.storage.backend.send((scale, self.b_scale, self.root_scale, self.shift))
+        return Job(_Reader(kernel, self.dtype, *scales, self.ones), height, self.b, self.weights, label)
 
     def _fold(self, label: str, kernel: Kernel, height: int, combine: Combine = add, light: bool = False) -> Any:
         job = self.job(label, kernel, height)._replace(
@@ -239,7 +272,8 @@ class Rows:
         )
         return self.fetched(self.storage.fold(job, combine))
 
-    def _working(self, small: Array | None) -> Array:
+    def placed(self, small: Array | None) -> Array:
+        """A small matrix as kernels use it."""
         return None if small is None else self.storage.backend.send(self.backend.cast(small, self.dtype))
 
     def _copies(self) -> bool:
@@ -256,5 +290,6 @@ class Rows:
     def block_height(self, extra_columns: int = 0, least: int = 1) -> int:
         kernels, n = self.storage.kernels, self.shape[0]
         width = kernels.row_width(self.storage.a) + self.targets + extra_columns + 1
+        least = max(least, self._rows_for(self.shape[1])) if kernels.sparse else least  # its result may have d entries
         height = max(int(kernels.block_bytes() / (width * self.dtype.itemsize)), least)
         return min(height, -(-n // self.storage.workers)) if n * width >= _SHARED_FROM else height

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._backends import Array, DType, Kernels, backend_named, library_of
 from .memory import Memory
+from .progress import bar
 from .storage import Combine, Job, Storage, pairwise, rows_of
 
 PIECE_BYTES = 1 << 26  # long enough for a disk to reach its streaming speed; three are in memory at most
 _GAP_BYTES = 1 << 16  # wanted rows closer than this are fetched by one read
-_BAR_DELAY = 1.0  # seconds before a pass counts as long
 
 Piece = tuple[Memory, Job]
 
@@ -118,20 +118,12 @@ class Streamed(Storage):
 
     def _ahead(self, fetch: Callable[[int, int], Any], height: int, label: str) -> Generator[Any]:
         """fetch(start, stop) for each piece in turn, one piece ahead of the caller."""
-        from tqdm import tqdm
-
-        class Bar(tqdm):
-            monitor_interval = 0  # tqdm's watchdog thread would outlive the call
-
         n = self.shape[0]
-        hidden = None if self.progress is None else not self.progress  # None: tqdm looks for a terminal
-        delay = 0.0 if self.progress else _BAR_DELAY
-        bar = Bar(total=n, desc=label, unit="row", unit_scale=True, leave=False, disable=hidden, delay=delay)
-        with bar, ThreadPoolExecutor(1, "gpulev-reader") as reader:
+        with bar(self.progress, label, "row", n) as shown, ThreadPoolExecutor(1, "gpulev-reader") as reader:
             upcoming = reader.submit(fetch, 0, min(height, n))
             for start in range(0, n, height):
                 piece, stop = upcoming.result(), min(start + height, n)
                 if stop < n:
                     upcoming = reader.submit(fetch, stop, min(stop + height, n))
                 yield piece
-                bar.update(stop - start)
+                shown.update(stop - start)

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._api import arguments, centred
+from .._api import arguments
 from .._backends import Array
 from .._inputs import admit
+from . import _fitting
 from ._validation import features, training
 
 _UNDETERMINED = 1e11  # the condition from which float64 data, rounded a few times, fixes no digit of a coefficient
@@ -25,7 +26,22 @@ def _warn_if_undetermined(condition: float, dtype: Any) -> None:
         )
 
 
-class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class Predictor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    coef_: Array
+    intercept_: Array
+
+    def predict(self, X: Any) -> Array:
+        """X @ coef_.T + intercept_."""
+        check_is_fitted(self)
+        return features(self, X, reset=False) @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class _Regressor(Predictor):
     def __init__(self, *, fit_intercept: bool = True, rcond: float | None = None, leverage: bool = True) -> None:
         self.fit_intercept, self.rcond, self.leverage = fit_intercept, rcond, leverage
 
@@ -42,7 +58,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         distinct, groups = np.unique(ridges, return_inverse=True)
         parts = [y] if len(ridges) == 1 else [y[:, groups == group] for group in range(len(distinct))]
         fits = [
-            centred.fit(X, part, weights, ridge, intercept, self.rcond, score)
+            _fitting.fit(X, part, weights, ridge, intercept, self.rcond, score)
             for part, ridge in zip(parts, distinct, strict=True)
         ]
 
@@ -53,21 +69,12 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.coef_ = joined([fit.coefficients for fit in fits]).T
         self.intercept_ = joined([fit.intercept for fit in fits]) if intercept else 0.0
         self.backward_error_ = joined([fit.solution.backward_error for fit in fits])
-        self.rank_ = min(fit.solution.rank for fit in fits) - intercept
+        ranks = [fit.solution.rank for fit in fits if fit.solution.rank is not None]
+        self.rank_ = min(ranks) - intercept if ranks else None
         scores: Any = [fit.leverage for fit in fits]
-        self.leverage_ = np.stack(scores, axis=1)[:, groups] if score and len(ridges) > 1 else scores[0]
+        self.leverage_ = np.stack(scores, axis=1)[:, groups] if scores[0] is not None and len(ridges) > 1 else scores[0]
         _warn_if_undetermined(max(fit.solution.condition for fit in fits), self.coef_.dtype)
         return self
-
-    def predict(self, X: Any) -> Array:
-        """X @ coef_.T + intercept_."""
-        check_is_fitted(self)
-        return features(self, X, reset=False) @ self.coef_.T + self.intercept_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
 
 class LinearRegression(_Regressor):
@@ -86,8 +93,9 @@ class LinearRegression(_Regressor):
     coef_ : array of shape (d,) or (k, d)
     intercept_ : float, or array of shape (k,)
     leverage_ : array of shape (n,), or None
-        The diagonal of the hat matrix, with the intercept, the weights and any penalty.
-    rank_ : int
+        The diagonal of the hat matrix, with the intercept, the weights and any penalty. None for a sparse X that
+        has to be solved by iteration.
+    rank_ : int, or None in that case
         The numerical rank, not counting the intercept.
     backward_error_ : float, or array of shape (k,)
         The certificate, as in `gpulev.Solution`.

@@ -169,7 +169,7 @@ def _fill_in():
         setattr(ndarray, name, property(lambda self, name=name: self._view(getattr(self._array, name))))
     for name in ("reshape", "transpose", "swapaxes", "diagonal", "view", "ravel"):
         setattr(ndarray, name, lambda self, *given, name=name: self._view(getattr(self._array, name)(*given)))
-    for name in ("sum", "max", "min", "all", "any", "argmax"):
+    for name in ("sum", "max", "min", "all", "any", "argmax", "argmin"):
         setattr(ndarray, name, reduction(name))
     for name in ("item", "tolist", "__bool__", "__int__", "__float__", "__complex__"):
         setattr(ndarray, name, lambda self, name=name: getattr(download(self), name)())

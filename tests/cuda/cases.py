@@ -17,10 +17,17 @@ from gpulev._backends.drawing import Excluded, Sampler
 from gpulev._backends.kernels import Block
 from gpulev._backends.members import Gathered
 
+from . import emulator
+
 KEY, START = hashing.Key.of(5), 2**32 - 7  # the row numbers pass 32 bits
 # The emulated GPU holds 8 blocks, so the last is more rows than a grid covers, even at a row for each thread.
 HEIGHTS = (0, 1, 31, 33, 2100)
 REALS = (np.float32, np.float64)
+
+
+def _racing():
+    """Barriers are slow under ThreadSanitizer, and a race shows without the largest cases."""
+    return emulator.sanitizer == "thread"
 
 
 def _close(value, reference, dtype):
@@ -45,7 +52,7 @@ def _blocks(shapes):
     """Kernels, a block on the device, and its weighted matrix and b on the host. Every other one has b and weights."""
     bk, rng = backend_named("cupy"), np.random.default_rng(0)
     for count, ((n, d), dtype, layout) in enumerate(itertools.product(shapes, REALS, ("C", "F", "reversed"))):
-        if layout == "reversed" and n * d > 2000:
+        if (layout == "reversed" and n * d > 2000) or (_racing() and n > 9000):
             continue
         a, b, root = (_numbers(rng, shape, dtype) for shape in ((n, d), (n, 1), n))
         root[::3] = 0
@@ -121,7 +128,7 @@ def csr():
 
 
 def products():
-    for kernels, block, matrix, b in _narrow_and((70_000, 1), (300, 131)):
+    for kernels, block, matrix, b in _narrow_and((70_000, 1), (70 if _racing() else 300, 131)):
         bk, dtype = kernels.backend, block.a.dtype
         right = _numbers(np.random.default_rng(1), (matrix.shape[1], 70 if len(matrix) < 2000 else 1), dtype)
         for found, precision in ((kernels.gram(block, None), dtype), (kernels.single_gram(block), np.float32)):
@@ -135,7 +142,7 @@ def products():
 def samplers():
     bk, rng, plain = backend_named("cupy"), np.random.default_rng(0), Sampler(backend_named("numpy"))
     sampler = bk.kernels(sparse=False, entries=0).sampler
-    for n, dtype in itertools.product((1, 31, 33, 5000), REALS):
+    for n, dtype in itertools.product((33, 2100) if _racing() else (1, 31, 33, 5000), REALS):
         scores = np.r_[1, rng.integers(4, size=n - 1) * rng.choice([0.3, 1e-3], n - 1)].astype(dtype)  # with ties
         stored, count = bk.asarray(scores), min(40, (scores > 0).sum().item())
         found = sampler.survey(stored)
@@ -159,7 +166,9 @@ def samplers():
 def members():
     bk, rng = backend_named("cupy"), np.random.default_rng(0)
     kernels = bk.member_kernels(1, 1, 1)
-    for (count, n, d, k), dtype in itertools.product([(11, 3, 2, 1), (2, 1100, 3, 2), (2, 70, 63, 1)], REALS):
+    for (count, n, d, k), dtype in itertools.product(
+        [(9, 3, 2, 1), (2, 700, 3, 2)] + [(2, 70, 63, 1)] * (not _racing()), REALS
+    ):
         a, b, x = (
             _numbers(rng, (2, d, n), dtype),
             rng.standard_normal((count, n, k)),
@@ -189,7 +198,7 @@ CASES = {
 
 
 def main(sanitizer, file=None, old=None, new=None):
-    from . import double, emulator
+    from . import double
 
     double.install(held=False)
     emulator.sanitizer, emulator.concurrent, original = sanitizer, True, sources.source

@@ -60,6 +60,12 @@ def _maximum():
     return maximum
 
 
+def _add():
+    add = on_device(np.add)
+    add.at = on_device(np.add.at)
+    return add
+
+
 @contextlib.contextmanager
 def errstate(*, linalg):
     before, gpu.errors = gpu.errors, linalg
@@ -71,7 +77,7 @@ def errstate(*, linalg):
 
 def _solver(function):
     def call(a, *arguments, **options):
-        assert a.ndim == 2 and a.size < 2**31 and a.dtype.char in "fdFD"
+        assert (a.ndim == 2 or function is np.linalg.eigh) and a.size < 2**31 and a.dtype.char in "fdFD"
         counts.update(waits=gpu.errors == "raise")
         return on_device(function)(a, *arguments, **options)
 
@@ -173,7 +179,7 @@ def _contents():
     return {
         "cupy": {name: on_device(getattr(np, name)) for name in _AS_IN_NUMPY.split()}
         | own
-        | {"maximum": _maximum(), "get_default_memory_pool": lambda: pool},
+        | {"maximum": _maximum(), "add": _add(), "get_default_memory_pool": lambda: pool},
         "cupy.linalg": {name: _solver(function) for name, function in solvers.items()},
         "cupy.cublas": {"syrk": on_device(_syrk)},
         "cupy.cuda": {"Device": Device, "Stream": Stream, "Event": Event, "get_current_stream": lambda: current},
@@ -224,7 +230,7 @@ def install(held=True):
     contents = _contents()
     if held:
         real = importlib.import_module("cupy")
-        assert operator.attrgetter("maximum.at", "cuda.compiler")(real)
+        assert operator.attrgetter("maximum.at", "add.at", "cuda.compiler")(real)
         with contextlib.suppress(RuntimeError):  # NVRTC, if installed, imports CuPy when it is first used
             real.cuda.nvrtc.getVersion()
         contents = {path: {name: _held(path, name, x) for name, x in items.items()} for path, items in contents.items()}

@@ -92,13 +92,18 @@ def guaranteed_sizes(rows: Rows, gaussian: bool, eps: float, delta: float) -> Si
         return Sizes(size, None if gaussian else _nonzeros_for(size, error, min(n, d * d) / delta), columns)
 
     half = math.sqrt(1 + eps) - 1
-    columns = math.ceil(2 * math.log(4 * n / delta) / (half - math.log1p(half)))  # chi-squared tails, over all rows
+    columns = projection_size(n, half, delta / 2)
     choices = {None: costs.gram() + costs.product(d / 2)} | {
         sizes: costs.sketch(sizes.sketch, sizes.nonzeros) + costs.product(sizes.projection or d / 2)
         for sizes in (sizes_for(eps, None), sizes_for(half, columns))
         if sizes.sketch < n
     }
     return min(choices, key=choices.__getitem__)
+
+
+def projection_size(rows: int, eps: float | None, delta: float) -> int:
+    """By the tails of the chi-squared distribution, over all rows."""
+    return _PROJECTION if eps is None else math.ceil(2 * math.log(2 * rows / delta) / (eps - math.log1p(eps)))
 
 
 def _nonzeros_for(size: int, error: float, odds: float) -> int:

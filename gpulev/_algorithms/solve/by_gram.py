@@ -3,6 +3,7 @@
 from ..._backends import Array, adjoint
 from ..._backends.arrays import SINGLE_EPS
 from .null_space import confirmed_null
+from .pivoted import pivoted
 from .preconditioner import Factor, Part, assemble, clear_of_cutoff, safe_norms, strongest, truncated, whole
 from .scaling import Problem
 
@@ -31,6 +32,8 @@ def by_gram(problem: Problem, may_give_up: bool, single: bool = False) -> Factor
         return full, xp.abs(problem.without_b().gradient(weakest[:, None]).total[0] - 1) < 0.25
 
     def singular() -> tuple[Part, Array]:
+        if not single and len(gram) >= _DEAR_EIGENVECTORS and (found := _by_pivots(problem, gram, cross, norms)):
+            return found
         hopeless = single or (may_give_up and len(gram) >= _DEAR_EIGENVECTORS and _has_no_gap(problem, gram))
         return bk.cond(hopeless, lambda: (full, trusted), lambda: _by_eigenvectors(problem, gram, cross, norms))
 
@@ -40,6 +43,22 @@ def by_gram(problem: Problem, may_give_up: bool, single: bool = False) -> Factor
     trusted = (blur * _TRUSTED < 1) & clear_of_cutoff(problem, full.condition)
     part, sound = bk.cond(trusted, lambda: (full, trusted), uncertain)
     return assemble(part, norms, xp.sqrt(b_squares), 4 * eps * part.condition**2, sound)
+
+
+def _by_pivots(problem: Problem, gram: Array, cross: Array, norms: Array) -> tuple[Part, Array] | None:
+    """Where exact dependencies are all that is wrong with the matrix."""
+    bk, xp, d = problem.backend, problem.backend.xp, len(gram)
+    if (found := pivoted(bk, gram, problem.eps)) is None or not 0 < (rank := len(found.root)) < d:
+        return None
+    null, root, inverse = bk.qr(found.null)[0], xp.zeros_like(gram), xp.zeros_like(gram)
+    root[:rank], inverse[:, :rank] = found.root, found.inverse - null @ (adjoint(null) @ found.inverse)
+    largest = strongest(bk, root)[0]
+    condition = largest * strongest(bk, inverse)[0]
+    if not (problem.eps * condition**2 * _TRUSTED < 1 and clear_of_cutoff(problem, condition)):
+        return None
+    part = Part(inverse, root, null, xp.asarray(rank), condition, 0 * condition, adjoint(inverse) @ cross)
+    part, sound = confirmed_null(problem, part, norms, largest**2, 4 * problem.eps * condition**2)
+    return (part, sound) if sound else None
 
 
 def _has_no_gap(problem: Problem, gram: Array) -> Array:

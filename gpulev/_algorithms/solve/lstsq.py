@@ -1,17 +1,20 @@
 """Least squares: the short path, and where that is not certified, safer routes in turn."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._backends import Array, Backend, Key, adjoint, real_dtype
 from ..._backends.derivatives import Operands, Rule, Whitening
 from ..._rows import Rows
 from .by_sketch import polished
+from .elimination import structure
 from .fallback import DEFAULT_KEY, first_route, probed, sound_factor, square_factor
+from .iterative import by_elimination, by_passes, null_space_of, restarted
 from .null_space import minimum_norm
-from .plan import Plan
+from .plan import ITERATIVE, ROUTE_NAMES, Plan
 from .preconditioner import Factor
 from .refinement import Refined, refine
 from .results import TOLERANCE, Factored, Settings, Solved
@@ -25,7 +28,16 @@ _REFINABLE = 1 / 16  # the distortion up to which plain steps gain a digit each
 Derivable = tuple[Whitening, Any]  # with the units of `Operands`
 
 
+class _Unknown(NamedTuple):
+    """What an iteration tells of the matrix."""
+
+    rank: None = None
+    condition: float = math.nan
+
+
 def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
+    if (plan.eliminate or plan.routes == (ITERATIVE,)) and (solved := solve_sparse(rows, settings, plan)):
+        return solved
     if plan.dual:
         return solve_wide(rows, None, settings, plan=plan)
     bk, problem = rows.backend, rows.backend.detach(Problem.of(rows, settings.ridge, settings.rcond))
@@ -49,6 +61,37 @@ def solve(rows: Rows, settings: Settings, key: Key, *, plan: Plan) -> Solved:
         Operands(rows.storage.a, rows.b, rows.weights, settings.ridge, units),
         lambda given: given,
         whitening,
+    )
+
+
+def solve_sparse(rows: Rows, settings: Settings, plan: Plan) -> Solved | None:
+    """By a reduced factor, or by iterating if the plan is that. None leaves the problem to a whole factor."""
+    bk = rows.backend
+
+    def run(problem: Problem) -> Solved | None:
+        tol, (system, reduced) = _tolerance(problem, settings), structure(problem, plan)
+        if reduced is not None:
+            refined = restarted(problem, system, reduced.solver, tol, settings.max_iterations)
+            if refined.converged or refined.iterations >= settings.max_iterations:
+                return _in_callers_units(problem, reduced, refined, 0)
+        if plan.routes != (ITERATIVE,):
+            return None
+        solver = (
+            by_elimination(problem, system, null_space_of(problem, system.schur))
+            if plan.eliminate
+            else by_passes(problem, system)
+        )
+        refined = restarted(problem, system, solver, tol, settings.max_steps)
+        return _in_callers_units(problem, _Unknown(), refined, ROUTE_NAMES.index(ITERATIVE))
+
+    solved = in_range(run, bk.detach(Problem.of(rows, settings.ridge, settings.rcond)))
+    return solved and _differentiable(
+        bk,
+        solved,
+        Operands(rows.storage.a, rows.b, rows.weights, settings.ridge),
+        lambda _: None,
+        None,
+        "iterated solution",
     )
 
 
@@ -198,13 +241,13 @@ def solved_from(rows: Rows, ridge: Any, problem: Problem, factor: Factor, refine
     return _differentiable(rows.backend, solved, data, partial(whiten, refined_later=True), (problem, factor))
 
 
-def _in_callers_units(problem: Problem, factor: Factor, refined: Refined, route: Array) -> Solved:
+def _in_callers_units(problem: Problem, factor: Any, refined: Refined, route: Array) -> Solved:
     bk, xp, dtype, b_scale = problem.backend, problem.backend.xp, problem.rows.dtype, problem.rows.b_scale
     norms = xp.sqrt(refined.squares) if b_scale is None else xp.sqrt(refined.squares) / b_scale
     x = bk.cast(problem.spoiled(problem.unscaled(refined.x)), dtype)
     converged = refined.converged & problem.finite & xp.isfinite(x).all()
     norms, errors, condition = (
-        bk.cast(problem.spoiled(value), real_dtype(dtype))
+        bk.cast(xp.asarray(problem.spoiled(value)), real_dtype(dtype))
         for value in (problem.lost(norms), refined.error, factor.condition)
     )
     return Solved(x, norms, factor.rank, errors, refined.iterations, converged, route, condition)

@@ -4,14 +4,17 @@ Factors are made with unit columns, but x is measured in the caller's units. So 
 along the null space until they are orthogonal to it in those units. Every combination of them is then shortest.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._backends import Array, Backend, abs2, adjoint, column_squares, epsilon
+from ..._backends import Array, Backend, Key, abs2, adjoint, column_squares, epsilon
+from ..._backends.hashing import normal
 from .preconditioner import Factor, Part, kept_directions, power_start, reciprocal, safe_norms, strongest
 from .scaling import Problem
 
 _NULL_ROUNDS = 6
 _POWER_STEPS = 3
+_PROBED_FROM = 256  # columns from which a norm is estimated from a few random combinations, to spare a d^3 product
 
 
 class _Null(NamedTuple):
@@ -58,9 +61,9 @@ def minimum_norm(problem: Problem, factor: Factor, wanted: Any = True) -> Factor
     )
 
 
-def _lengths(problem: Problem, factor: Factor) -> Array:
+def _lengths(problem: Problem, norms: Array) -> Array:
     """What each coordinate of the unit-column problem counts for in |x|, relative to the most."""
-    lengths = problem.metric / problem.metric.max() / factor.norms
+    lengths = problem.metric / problem.metric.max() / norms
     return lengths / lengths.max()
 
 
@@ -69,7 +72,12 @@ def _moved(problem: Problem, factor: Factor, inverse: Array) -> Factor:
     inverse = inverse * (column_squares(factor.root) > 0)[:, None]  # a zero column gets exactly zero
     change = inverse - factor.inverse
     # The move is free only as far as the null space is exact.
-    leak = 2 * xp.sqrt(abs2(factor.root @ change).sum()) + factor.dropped**2 * abs2(change).sum()
+    probed = (
+        change
+        if change.shape[1] <= _PROBED_FROM
+        else change @ bk.cast(normal(bk, Key.of(0), xp.arange(change.shape[1]), 8, bk.float_dtype), change.dtype) / 2
+    )
+    leak = 2 * xp.sqrt(abs2(factor.root @ probed).sum()) + factor.dropped**2 * abs2(change).sum()
     return factor._replace(inverse=inverse, distortion=factor.distortion + bk.cast(leak, factor.distortion.dtype))
 
 
@@ -82,26 +90,36 @@ def _echelon(bk: Backend, basis: Array, used: Array) -> Array:
 
 
 def _off_null_space(problem: Problem, factor: Factor) -> Array:
-    bk, xp, (d, count) = problem.backend, problem.backend.xp, factor.null.shape
-    basis = _echelon(bk, factor.null, xp.arange(count) < d - factor.rank)
+    used = problem.backend.xp.arange(factor.null.shape[1]) < len(factor.null) - factor.rank
+    return shortening(problem, factor.null, used, factor.norms, factor.condition)(factor.inverse)
+
+
+def shortening(problem: Problem, null: Array, used: Array, norms: Array, condition: Array) -> Callable[[Array], Array]:
+    """A function that moves vectors along the null space until they are shortest in the caller's units."""
+    bk, xp, (d, count) = problem.backend, problem.backend.xp, null.shape
+    basis = _echelon(bk, null, used)
     # Rounding noise on a column in tiny units would outweigh the true entries, so it is cleared.
-    noise = xp.minimum(8 * problem.eps * factor.condition, 0.01 / factor.condition)
+    noise = xp.minimum(8 * problem.eps * condition, 0.01 / condition)
     basis = xp.where(xp.abs(basis) > noise, basis, 0)
-    lengths = _lengths(problem, factor)[:, None]
+    lengths = _lengths(problem, norms)[:, None]
     peaks = xp.abs(lengths * basis).max(axis=0)
     basis = basis / xp.where(peaks > 0, peaks, 1)[None, :]
     guard = epsilon(basis.dtype) * xp.eye(count, dtype=basis.dtype)
     q, r = bk.qr(xp.concatenate([lengths * basis, guard]))
-    coefficients, inverse = bk.invert_upper(r), factor.inverse
-    for _ in range(2):  # twice, as in Gram-Schmidt
-        inverse = inverse - basis @ (coefficients @ (adjoint(q[:d]) @ (lengths * inverse)))
-    return inverse
+    coefficients = bk.invert_upper(r)
+
+    def shortened(vectors: Array) -> Array:
+        for _ in range(2):  # twice, as in Gram-Schmidt
+            vectors = vectors - basis @ (coefficients @ (adjoint(q[:d]) @ (lengths * vectors)))
+        return vectors
+
+    return shortened
 
 
 def _within_row_space(problem: Problem, factor: Factor) -> Array:
     """The same for a wide matrix, whose null space is too large to hold."""
     bk, xp = problem.backend, problem.backend.xp
-    kept, lengths = kept_directions(bk, factor), _lengths(problem, factor)
+    kept, lengths = kept_directions(bk, factor), _lengths(problem, factor.norms)
     # A coordinate that counts for nothing is given a length whose square is lost beside all the others.
     least = xp.where(lengths > 0, lengths, 1).min() * epsilon(lengths.dtype) ** 0.5
     reach = 1 / xp.maximum(lengths, least)

@@ -10,6 +10,8 @@ from .by_sketch import NONZEROS
 from .probe import probe_size
 
 ROUTES = ("gram", "sketch_gram", "sketch_iterate", "qr")
+ITERATIVE = "iterative"
+ROUTE_NAMES = (*ROUTES, ITERATIVE)
 SINGLE_GRAM = "single_gram"  # "gram" with its first pass in single precision, which only "auto" takes
 
 _SMALL_FLOPS = 1e7  # up to here plain QR takes about a millisecond, and has the fewest steps
@@ -19,6 +21,9 @@ _UNPROBED_SHARE = 0.3  # the same where no probe lowers that risk
 _SINGLE_ROUNDS = 2.5  # of refinement, at five or more digits each
 _PROBE_SHARE = 1 / 12  # the largest share of the rows that is worth probing
 _PROBE_LATENCIES = 32  # on a GPU, the waits that a route has to be worth for a probe to add one
+_ELIMINATE_FROM = 300  # columns from which a dense factor takes longer than looking for structure
+_SPARSE_GRAM = 200  # flops of a dense factorization that take as long as one product in a sparse Gram matrix
+_SHORT_ROWS = 64  # entries up to which that matrix costs less than iterating on the rows
 _SKETCH_RATIOS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LEAST_SKETCH = 512  # a sketch this small costs nothing, and rows rarely collide in it
 _SKETCH_ENTRY_BYTES = 192  # the reading that an entry of a large sketch is worth, in cache misses and copies
@@ -38,6 +43,9 @@ class Plan(NamedTuple):
     short: bool = False  # whether a solve starts with the short path
     lean: bool = False  # whether the routes after it leave out their shortcuts, which would have to be compiled
     dual: bool = False  # whether a wide matrix is first tried as its transpose
+    eliminate: bool = False  # whether to look for columns with disjoint supports
+    forced: bool = False
+    solving: bool = True
 
 
 class Costs:
@@ -106,12 +114,36 @@ class Costs:
         return self.sketch(size) + steps * (self.gradient() + 32 * self.d**2 / self.machine.bandwidth)
 
 
+def plan_or_iterate(rows: Rows, method: str = "auto", solving: bool = True) -> Plan:
+    """The same for algorithms that can do without a d x d factor of a sparse matrix."""
+    (n, d), kernels = rows.shape, rows.storage.kernels
+    if method != ITERATIVE and not (method == "auto" and kernels.sparse):
+        return plan(rows, method, solving)
+    width = kernels.row_width(rows.storage.a)
+    eliminate = (
+        kernels.eliminates
+        and width <= _SHORT_ROWS
+        and rows.backend.has_room(int(min(32 * n * width**2, 32 * d * d) / 8))
+    )
+    if method == "auto" and rows.backend.has_room(48 * min(n, d) * (d + rows.targets) * (1 + (rows.dtype.kind == "c"))):
+        return plan(rows, method, solving)._replace(
+            eliminate=eliminate and d >= _ELIMINATE_FROM and d**3 > _SPARSE_GRAM * n * width**2
+        )
+    if method == "auto" and n < d and rows.backend.has_room(96 * n * n) and not (rows.backend.compiles or rows.ones):
+        return plan(rows, method, solving)
+    return Plan((ITERATIVE,), eliminate=eliminate, forced=method == ITERATIVE, solving=solving)
+
+
 def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = False) -> Plan:
     """Plan a solve, or a factor that is to be exact by itself. With `square` the factor is d x d for any shape."""
     (n, d), k = rows.shape, rows.targets
     if method in ("auto", "qr") and n < d and not square:
         compiles, sparse = rows.backend.compiles, rows.storage.kernels.sparse
-        dual = method == "auto" and (solving and not sparse if compiles else d * n * n > _SMALL_FLOPS / 100)
+        dual = (
+            method == "auto"
+            and not rows.ones
+            and (solving and not sparse if compiles else d * n * n > _SMALL_FLOPS / 100)
+        )
         chosen = Plan(("qr",), thin=True, dual=dual)
         return chosen if dual else _fitting(rows, chosen)
     short, sparse = solving and method == "auto", rows.storage.kernels.sparse

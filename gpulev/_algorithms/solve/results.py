@@ -7,7 +7,7 @@ from .preconditioner import Factor
 from .scaling import Problem
 
 TOLERANCE = 4  # machine epsilons; rounding x alone leaves up to one
-MAX_ITERATIONS = 200
+MAX_ITERATIONS, MAX_STEPS = 200, 20_000
 
 
 class Settings(NamedTuple):
@@ -15,6 +15,7 @@ class Settings(NamedTuple):
     rcond: Any = None
     tol: Any = None
     max_iterations: Any = MAX_ITERATIONS
+    max_steps: Any = MAX_STEPS  # the same for the method "iterative"
 
 
 class Solved(NamedTuple):

@@ -67,7 +67,7 @@ class Problem:
         damping = None if ridge is None else bk.xp.sqrt(bk.xp.asarray(ridge, dtype=bk.float_dtype))
         if damping is not None and rows.gain is not None:
             damping = damping * _finite_gain(rows)
-        metric = rows.storage.kernels.metric(bk, d)
+        metric = rows.metric()
         return cls(rows, damping, metric, default_rcond(rows.dtype, d) if rcond is None else rcond)
 
     @property

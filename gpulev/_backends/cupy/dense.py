@@ -26,6 +26,7 @@ class CudaKernels(Kernels):
 
     budget: int  # bytes in a block
     splits_sketches = True
+    reads_shifted = False
 
     def block_bytes(self) -> int:
         return self.budget

@@ -142,7 +142,7 @@ class JaxBackend(Backend):
         return _svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        return _eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return (_eigh if matrix.ndim == 2 else jax.vmap(_eigh))(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
     # On a CPU, XLA compiles two kernels for a sum of over 32 terms, and one or none for a product.
 
@@ -164,6 +164,12 @@ class JaxBackend(Backend):
         if jax.device_count() > 1:  # for top_k XLA would gather all shards, while a sort stays local
             return jnp.argsort(-values)[:count]
         return lax.top_k(values, count)[1]
+
+    def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
+        return jax.ops.segment_sum(self.widen(rows), groups, count)
+
+    def mapped(self, function: Callable[[Array], T], values: Array) -> T:
+        return lax.map(jax.checkpoint(function), values)
 
     def zero_at(self, values: Array, positions: Array) -> Array:
         return values.at[positions].set(0, mode="drop")

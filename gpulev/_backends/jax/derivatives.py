@@ -41,6 +41,14 @@ def _solution_tangent(rule: Rule, data: Operands, tangents: Operands, solved: An
     return by_transposing(partial(CALCULUS.solution_pullback, whitening), data, tangents, solved)
 
 
+def _formula_tangent(rule: Rule, data: Operands, tangents: Operands, _: Any, formula: Any) -> Any:
+    return change(formula, data, tangents)
+
+
+def _refused(*_: Any) -> Any:
+    raise NotImplementedError("method='iterative' has no derivative; use a method with a factor, or lax.stop_gradient")
+
+
 def _wide_tangent(rule: Rule, data: Operands, tangents: Operands, solved: Any, whitening: Whitening) -> Any:
     """x = T (T^H T + ridge I)^+ b for T = A^H is what the pullbacks solve for, with A and T exchanged."""
     whitening = whitening._replace(p=whitening.p.conj(), root=whitening.root.conj())
@@ -141,6 +149,8 @@ def _qr_tangent(rule: Rule, data: Operands, tangents: Operands, factors: Any, in
 _RULES: dict[str, Callable[..., Any]] = {
     "solution": _solution_tangent,
     "wide solution": _wide_tangent,
+    "iterated solution": _refused,
+    "solution by formula": _formula_tangent,
     "scores": _scores_tangent,
     "top scores": _top_scores_tangent,
     "qr": _qr_tangent,

@@ -82,6 +82,12 @@ class NumpyBackend(Backend):
         inverse, info = _triangular("trtri", upper.T, 1)  # LAPACK keeps X R - I small; by the transpose, R X - I is
         return np.full_like(upper, np.nan) if info else inverse.T
 
+    def pivoted_cholesky(self, gram: Array, least: float) -> tuple[Array, Array] | None:
+        with _factorizing(gram, 1 / 3):
+            upper, order, rank, _ = lapack.routine("pstrf", gram.dtype)(gram, least)
+        rank = rank if gram.diagonal().real.max() > least else 0  # LAPACK always takes the first pivot
+        return np.triu(upper[:rank]), order - 1
+
     def lu(self, matrix: Array) -> tuple[Array, Array]:
         with _factorizing(matrix, 1):
             places, lower, _ = scipy.linalg.lu(matrix, p_indices=True, check_finite=False)
@@ -115,6 +121,10 @@ class NumpyBackend(Backend):
         numbers = values.tolist()  # Python's own arithmetic is several times faster than that of NumPy's scalars
         total = sum(numbers)
         return Summary(min(numbers), max(numbers) + 0 * total, total)
+
+    def group_sums(self, rows: Array, groups: Array, count: int) -> Array:
+        entries = np.ones(len(rows)), groups, np.arange(len(rows) + 1)
+        return _loading.module("scipy.sparse").csc_array(entries, shape=(count, len(rows))) @ rows
 
     def total(self, terms: Array) -> Array:
         while len(terms) > _PLAIN_SUM and terms[0].size > 1:  # NumPy sums pairwise only along contiguous entries

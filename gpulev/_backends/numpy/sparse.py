@@ -15,6 +15,7 @@ from .dense import BLOCK_BYTES, compiled_normal, loop_operands, sketch_columns
 
 # A quadratic form this much smaller than its terms has lost 5 of float64's digits; such a row is done directly.
 _CANCELLATION = 1e5
+_COLUMN_BY_COLUMN = 12  # right-hand sides up to which that beats transposing the block
 _SCIPY_RUN = RUN // 4  # the errors of up to four levels add up
 
 
@@ -30,10 +31,10 @@ def _arrays(a: Csr) -> list[Array]:
     return [np.ascontiguousarray(part) for part in (a.data, a.indices, a.indptr)]
 
 
-def _adjoint_product(rows: Any, right: Any) -> Any:
+def adjoint_product(rows: Any, right: Any) -> Any:
     """rows^H right. SciPy adds the terms one after another, so long columns are cut into runs, level by level."""
     csr_array, left = _loading.module("scipy.sparse").csr_array, rows.T.conj(copy=False).tocsr()
-    while (runs := -(-np.diff(left.indptr) // _SCIPY_RUN)).max() > 1:
+    while (runs := -(-np.diff(left.indptr) // _SCIPY_RUN)).max(initial=0) > 1:
         ends = np.cumsum(runs)
         count = int(ends[-1])
         starts = np.repeat(left.indptr[:-1] - (ends - runs) * _SCIPY_RUN, runs) + np.arange(count) * _SCIPY_RUN
@@ -45,6 +46,8 @@ def _adjoint_product(rows: Any, right: Any) -> Any:
 @dataclass(frozen=True)
 class ScipyKernels(CsrKernels):
     """Needs no compilation."""
+
+    eliminates = True
 
     def block_bytes(self) -> int:
         return BLOCK_BYTES
@@ -76,11 +79,20 @@ class ScipyKernels(CsrKernels):
         return self._weighted(block) @ right
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
-        return _adjoint_product(self._wide(block), rows)
+        return adjoint_product(self._wide(block), rows)
 
     def square(self, block: Block) -> Array:
         rows = self._wide(block)
-        return _adjoint_product(rows, rows).toarray()
+        return adjoint_product(rows, rows).toarray()
+
+    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
+        rows = self._wide(block)
+        if column is not None:
+            rows = _loading.module("scipy.sparse").hstack([rows, type(rows)(column)], "csr")
+        return adjoint_product(rows, rows)
+
+    def schur(self, gram: Any, penalty: Array | None, norms: Array) -> Any:
+        return _loading.module(".schur", __package__).Schur(gram, penalty, norms)
 
     def peaks(self, block: Block) -> Array:
         peaks = np.zeros(block.a.shape[1], block.a.data.real.dtype)
@@ -98,7 +110,7 @@ class ScipyKernels(CsrKernels):
         return self._squared(block).sum(axis=1)
 
     def column_squares(self, block: Block) -> Array:
-        return _adjoint_product(self._squared(block), np.ones(block.a.shape[0]))
+        return adjoint_product(self._squared(block), np.ones(block.a.shape[0]))
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         rows = self._wide(block)
@@ -125,8 +137,12 @@ class CompiledSparseKernels(ScipyKernels):
         return part[:, :d] + adjoint(part[:, :d]), part[:, d:], self.squares_of(b)
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
-        if x.shape[1] != 1:
+        if x.shape[1] > _COLUMN_BY_COLUMN or x.shape[1] == 0:
             return super().gradient(block, x)
+        if x.shape[1] > 1:
+            targets = [None if block.b is None else block.b[:, [c]] for c in range(x.shape[1])]
+            parts = [self.gradient(block._replace(b=b), x[:, [c]]) for c, b in enumerate(targets)]
+            return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
         wide = np.ascontiguousarray(self.backend.widen(x[:, 0]))
         out, squares = np.zeros((len(wide), 2), wide.dtype), np.zeros(2)
         _loops().gradient(*_arrays(block.a), *loop_operands(block), wide, out, squares)

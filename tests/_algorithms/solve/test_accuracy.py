@@ -94,6 +94,19 @@ def test_nist_stacked(reference_data, name, method):
     assert abs(solution.x / certified - 1).max() <= 10.0 ** -NIST[name][1]
 
 
+@pytest.mark.parametrize("name", NIST)
+def test_nist_standard_errors(reference_data, name):
+    """They have as many right digits as the coefficients, less one. A certified zero is held to the coefficient."""
+    a, b, certified = nist(reference_data, name)
+    text = (reference_data / "nist" / f"{name}.dat").read_text()
+    errors, found = np.array(re.findall(r"^\s+B\d+\s+\S+\s+(\S+)\s*$", text, re.MULTILINE), float), gpulev.regress(a, b)
+    wrong = abs(found.x / certified - 1).max()
+    assert wrong <= 10.0 ** -NIST[name][1]
+    assert (abs(found.standard_errors - errors) / np.where(errors > 0, errors, abs(certified))).max() <= 10 * max(
+        wrong, 1e-15
+    )
+
+
 def test_flights(flights):
     a, b = flights
     solution = gpulev.lstsq(a, b)

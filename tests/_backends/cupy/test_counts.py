@@ -35,7 +35,7 @@ def gpu(request, double_only, cupy, monkeypatch):
     for name, value in zip(("processors", "slowdown", "more"), GPUS[request.param], strict=True):
         monkeypatch.setattr(double.gpu, name, value)
     monkeypatch.setattr(device, "_described", device._described.__wrapped__)
-    monkeypatch.setattr("gpulev._api.least_squares.plan", full_size)
+    monkeypatch.setattr("gpulev._api.least_squares.plan_or_iterate", full_size)
     monkeypatch.setattr("gpulev._backends.cupy.backend.BLOCK_BYTES", 2**29 * ROWS // 10**6)
     return request.param
 

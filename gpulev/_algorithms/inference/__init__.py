@@ -1,0 +1,1 @@
+"""What statisticians derive from leverage, each for one more pass. U = M W is the orthonormal basis."""

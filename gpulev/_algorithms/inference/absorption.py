@@ -1,0 +1,70 @@
+"""Taking the effects of some factors out of dense columns. The matrix here is the factors' dummies."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._backends import Array, Key
+from ..._rows import Rows
+from ..scores.exact import Scored
+from ..scores.sparse import by_projection, by_reduced_factor
+from ..solve.elimination import Reduced, reduced_factor
+from ..solve.iterative import NullSpace, System, by_elimination, null_space_of, restarted, system_of
+from ..solve.results import MAX_STEPS, TOLERANCE
+from ..solve.scaling import Problem
+
+_DIRECT_NOISE, _ITERATED_NOISE = 1e-13, 1e-10  # of a column's norm: what is left of one that the factors explain
+_SOLVED_UP_TO, _SCORED_UP_TO = 2000, 8000  # levels outside the largest factor, for a dense factor
+_PANEL = 8  # columns that are solved for together
+
+
+class Absorber(NamedTuple):
+    problem: Problem
+    system: System
+    reduced: Reduced | None
+    null: NullSpace | None
+
+    @property
+    def rank(self) -> int | None:
+        if self.reduced is not None:
+            return self.reduced.rank
+        return None if self.null is None else int(self.system.live.sum()) - self.null.dimension
+
+    @property
+    def scores_exactly(self) -> bool:
+        return self.system.schur.size <= _SCORED_UP_TO
+
+    @property
+    def noise(self) -> float:
+        return _ITERATED_NOISE if self.reduced is None else _DIRECT_NOISE
+
+    def remove_from(self, columns: Array) -> tuple[float, bool]:
+        """In place, for columns of about unit size. Returns the worst backward error, and whether all are certified."""
+        problem, worst, converged = self.problem, 0.0, True
+        solver = self.reduced.solver if self.reduced else by_elimination(problem, self.system, self.null)
+        for first in range(0, columns.shape[1], _PANEL):
+            panel = columns[:, first : first + _PANEL]
+            refined = restarted(
+                replace(problem, rows=replace(problem.rows, b=panel)),
+                self.system,
+                solver,
+                TOLERANCE * problem.eps,
+                MAX_STEPS,
+            )
+            panel -= replace(problem.rows, weights=None).times(refined.x)
+            worst, converged = max(worst, float(refined.error.max())), converged and bool(refined.converged)
+        return worst, converged
+
+    def leverage(self, key: Key, columns: int) -> tuple[Scored, bool]:
+        """And whether it is exact."""
+        problem, system = self.problem, self.system
+        reduced = self.reduced or (reduced_factor(problem, system) if self.scores_exactly else None)
+        if reduced is not None and (scores := by_reduced_factor(problem, reduced)) is not None:
+            return Scored(scores, True), True
+        return by_projection(problem, system, key, columns), False
+
+
+def absorber(rows: Rows) -> Absorber:
+    problem = Problem.of(rows.with_unit_weights())
+    system = system_of(problem, eliminate=True)
+    reduced = reduced_factor(problem, system) if system.schur.size <= _SOLVED_UP_TO else None
+    return Absorber(problem, system, reduced, None if reduced else null_space_of(problem, system.schur))

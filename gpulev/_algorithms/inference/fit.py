@@ -1,0 +1,87 @@
+"""A solution together with an exact whitener, and what a block of rows has of both."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Block, Kernels
+from ..._rows import Rows
+from ..solve.by_sketch import polished
+from ..solve.fallback import DEFAULT_KEY
+from ..solve.lstsq import attempts
+from ..solve.plan import plan as make_plan
+from ..solve.preconditioner import Factor
+from ..solve.refinement import Refined
+from ..solve.results import Settings
+from ..solve.scaling import Problem
+
+_DISTORTION = 1e-12  # standard errors should have about as many digits as coefficients
+
+
+class Fitted(NamedTuple):
+    """In the units of `problem`."""
+
+    problem: Problem
+    factor: Factor  # for minimum-norm solutions
+    refined: Refined
+    margin: Array  # a leverage within this of 1 is 1
+
+
+class Seen(NamedTuple):
+    """Weighted rows."""
+
+    basis: Array
+    residuals: Array
+    leverage: Array
+    left: Array  # 1 - leverage, or exactly zero
+
+
+def fit(rows: Rows, rcond: Any, *, square: bool) -> Fitted:
+    """With `square` the null space of a wide matrix is found too."""
+    bk, chosen = rows.backend, make_plan(rows, square=square)._replace(lean=False)
+    problem, factor, refined, _ = attempts(bk.detach(Problem.of(rows, None, rcond)), Settings(), DEFAULT_KEY, chosen)
+    margin = bk.xp.clip(16 * problem.eps * factor.condition, max(64 * problem.eps, 16 * _DISTORTION), 1e-3)
+    return Fitted(problem, polished(problem, factor, _DISTORTION), refined, margin)
+
+
+def viewer(fitted: Fitted, whitener: Array, absorbed: Array | None = None) -> Callable[[Kernels, Block], Seen]:
+    """`absorbed` is the leverage that each row has from columns outside the matrix."""
+    rows = fitted.problem.rows
+    right, x = rows.placed(whitener), rows.placed(fitted.refined.x)
+    margin = rows.storage.backend.send(fitted.margin)
+
+    def seen(kernels: Kernels, block: Block) -> Seen:
+        xp, basis = kernels.backend.xp, kernels.times(block, right)
+        leverage = kernels.for_dense.row_squares(Block(basis, None, None, block.start))
+        if absorbed is not None:
+            leverage = leverage + absorbed[kernels.row_numbers(block)]
+        left = xp.where(1 - leverage > margin, 1 - leverage, 0)
+        return Seen(basis, block.b - kernels.times(block, x), xp.minimum(leverage, 1), left)
+
+    return seen
+
+
+def to_callers(fitted: Fitted, vectors: Array) -> Array:
+    """Coefficients, or changes to them, for the matrix as given. An intercept comes first."""
+    rows, bk = fitted.problem.rows, fitted.problem.backend
+    vectors = fitted.problem.unscaled(vectors)
+    if not rows.ones:
+        return vectors
+    constant = (
+        vectors[-1:]
+        if rows.shift is None
+        else vectors[-1:] - bk.widen(rows.fetched(rows.shift))[None, :] @ vectors[:-1]
+    )
+    return bk.xp.concatenate([constant, vectors[:-1]])
+
+
+def estimable(fitted: Fitted) -> Array:
+    """Which coefficients no null vector changes."""
+    problem, factor, bk = fitted.problem, fitted.factor, fitted.problem.backend
+    noise = bk.xp.clip(64 * problem.eps * factor.condition, problem.eps**0.5, 1e-2)
+    null = bk.xp.where(abs(factor.null) > noise, factor.null, 0) / factor.norms[:, None]
+    change = abs(to_callers(fitted, null))
+    if problem.rows.shift is None:
+        return ~(change > 0).any(axis=1)
+    terms = abs(problem.unscaled(null))  # of the intercept's change, which may cancel
+    terms = terms[-1] + abs(bk.widen(problem.rows.fetched(problem.rows.shift))) @ terms[:-1]
+    return ~(change > (bk.xp.arange(len(change)) == 0)[:, None] * noise * terms[None, :]).any(axis=1)

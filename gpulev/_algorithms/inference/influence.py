@@ -1,0 +1,81 @@
+"""What each row does to a fit. Where leaving it out would lower the rank, there is no answer but NaN."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..._backends import Array, Block, DType, Kernels, abs2, adjoint, real_dtype
+from ..._rows import Rows
+from .fit import Fitted, Seen, to_callers, viewer
+
+
+def residuals(rows: Rows, fitted: Fitted, absorbed: Array | None, *, left_out: bool) -> Array:
+    """Without the weights, so that a row of weight zero has the error of its prediction."""
+    plain = replace(fitted.problem.rows, weights=None, scale=None, b_scale=None)
+    x = plain.placed(fitted.problem.unscaled(fitted.refined.x))
+    found = plain.stacked(
+        "residuals", lambda kernels, block: (block.b - kernels.times(block, x))[:, 0], 2, (), rows.dtype
+    )
+    if not left_out:
+        return found
+    return found * _per_row(fitted, absorbed, lambda xp, seen: 1 / _left(xp, seen), (), real_dtype(rows.dtype))
+
+
+def _left(xp: Any, seen: Seen) -> Array:
+    return xp.where(seen.left > 0, seen.left, math.nan)
+
+
+def _per_row(
+    fitted: Fitted, absorbed: Array | None, formula: Callable[[Any, Seen], Array], tail: tuple[int, ...], dtype: DType
+) -> Array:
+    view, rows = viewer(fitted, fitted.factor.whitener, absorbed), fitted.problem.rows
+
+    def kernel(kernels: Kernels, block: Block) -> Array:
+        return kernels.backend.cast(formula(kernels.backend.xp, view(kernels, block)), dtype)
+
+    return rows.stacked("influence", kernel, 2 * rows.shape[1], tail, dtype)
+
+
+def leverage(rows: Rows, fitted: Fitted, absorbed: Array | None) -> Array:
+    return _per_row(fitted, absorbed, lambda xp, seen: seen.leverage, (), real_dtype(rows.dtype))
+
+
+def studentized(rows: Rows, fitted: Fitted, absorbed: Array | None, *, freedom: int) -> Array:
+    """By the variance that the other rows give."""
+    total = rows.storage.backend.send(fitted.refined.squares[0])
+
+    def formula(xp: Any, seen: Seen) -> Array:
+        e = seen.residuals[:, 0]
+        return e / xp.sqrt(xp.maximum(total * _left(xp, seen) - abs2(e), 0) / (freedom - 1 or math.nan))
+
+    return _per_row(fitted, absorbed, formula, (), rows.dtype)
+
+
+def cooks_distance(rows: Rows, fitted: Fitted, absorbed: Array | None, *, freedom: int, rank: int) -> Array:
+    unit = rows.storage.backend.send(fitted.refined.squares[0] * rank / freedom)
+
+    def formula(xp: Any, seen: Seen) -> Array:
+        return abs2(seen.residuals[:, 0] / _left(xp, seen)) * seen.leverage / unit
+
+    return _per_row(fitted, absorbed, formula, (), real_dtype(rows.dtype))
+
+
+def dfbeta(rows: Rows, fitted: Fitted, absorbed: Array | None, *, count: int) -> Array:
+    """For the first `count` coefficients."""
+    back = fitted.problem.rows.placed(to_callers(fitted, fitted.factor.whitener)[:count].T)
+
+    def formula(xp: Any, seen: Seen) -> Array:
+        return (seen.basis.conj() @ back) * (seen.residuals / _left(xp, seen)[:, None])
+
+    return _per_row(fitted, absorbed, formula, (count,), rows.dtype)
+
+
+def spans_constant(rows: Rows, fitted: Fitted) -> Array:
+    """Whether some combination of the columns is constant, where the right-hand side of `rows` is ones."""
+
+    def sums(kernels: Kernels, block: Block) -> tuple[Array, Array]:
+        return kernels.backend.widen(kernels.adjoint_times(block, block.b)), kernels.squares_of(block.b)
+
+    cross, total = replace(fitted.problem.rows, b=rows.b, b_scale=None).summed("constant", sums, 1)
+    return abs2(adjoint(fitted.factor.whitener) @ cross).sum() > total[0] * (1 - fitted.margin)

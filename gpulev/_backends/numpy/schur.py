@@ -1,0 +1,141 @@
+"""A sparse Gram matrix with unit diagonal, less the columns that can be eliminated exactly.
+
+Columns with disjoint supports, like the dummies of one factor, form an identity block: G = [[I, B], [B^H, C]].
+What is left of a system in G is one in the Schur complement S = C - B^H B.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from ..arrays import Array, abs2
+from .sparse import adjoint_product
+
+_CONTESTS = 12  # after which the larger factor's columns have crowded out their neighbours
+_ROUNDS = 4
+_FILL = 8  # products for each entry of G, up to which S is formed
+_HUB_SHARE = 1 / 8  # of all columns that a dense one meets
+_FEW_CYCLES = 4000  # a graph with no more has a sparse factor that takes well under a second
+_BAND_FLOPS = 2e9
+_SHIFT = 1e-11  # makes a singular S regular, and stays below the eigenvalues of a chain of 100,000
+
+
+def independent_columns(gram: Any) -> Array:
+    """Flags for a large set of columns of which no two meet.
+
+    Taking the columns of fewest entries first would let a few small levels of one factor block most of another. So
+    neighbours first compete for a unit of weight, which the more numerous side wins.
+    """
+    d = gram.shape[0]
+    graph = scipy.sparse.csr_array((np.ones(gram.nnz, np.float32), gram.indices, gram.indptr), gram.shape)
+    weights = np.random.default_rng(0).uniform(1, 1.1, d).astype(np.float32)
+    for _ in range(_CONTESTS):
+        weights = np.maximum(weights / (graph @ weights), 1e-30)
+    ranks, chosen = np.empty(d, np.int32), np.zeros(d, bool)
+    ranks[np.argsort(weights)] = np.arange(1, d + 1)
+    for _ in range(_ROUNDS):
+        chosen |= (ranks > 0) & (ranks == np.maximum.reduceat(ranks[gram.indices], gram.indptr[:-1]))
+        ranks[graph @ chosen.astype(np.float32) > 0] = 0
+        if not ranks.any():
+            break
+    return chosen
+
+
+class Schur:
+    """Vectors are columns of dense arrays. A zero column counts as eliminated, and gets zeros."""
+
+    def __init__(self, gram: Any, penalty: Array | None, norms: Array) -> None:
+        self.live = (gram.diagonal().real + (0 if penalty is None else penalty)) > 0
+        gram = (gram + scipy.sparse.diags_array(norms * norms - gram.diagonal())).tocsr()
+        gram.data /= norms[gram.indices]
+        gram.data /= np.repeat(norms, np.diff(gram.indptr))
+        self.gram, self.chosen = gram, independent_columns(gram)
+        self.first, self.rest = np.flatnonzero(self.chosen), np.flatnonzero(~self.chosen)
+        lower = gram[self.rest]
+        self.back, self.corner = lower[:, self.first], lower[:, self.rest]
+        self.coupling = self.back.T.conj().tocsr()
+
+    @property
+    def size(self) -> int:
+        return len(self.rest)
+
+    def reduced(self, vectors: Array) -> Array:
+        """The right side for S."""
+        return vectors[self.rest] - self.back @ vectors[self.first]
+
+    def expanded(self, solution: Array, vectors: Array | None = None) -> Array:
+        """The solution for G, given that for S, where the right side was `vectors` or zero."""
+        whole = np.empty((len(self.chosen), solution.shape[1]), np.result_type(solution, self.gram.dtype))
+        whole[self.rest], whole[self.first] = solution, -(self.coupling @ solution)
+        if vectors is not None:
+            whole[self.first] += vectors[self.first]
+        return whole
+
+    @functools.cached_property
+    def _formed(self) -> Any:
+        products = (np.diff(self.coupling.indptr).astype(float) ** 2).sum()
+        return self._complement() if products <= _FILL * self.gram.nnz else None
+
+    def _complement(self) -> Any:
+        return (self.corner - adjoint_product(self.coupling, self.coupling)).tocsr()
+
+    def dense(self) -> Array:
+        return self._complement().toarray()
+
+    def times(self, vectors: Array) -> Array:
+        if self._formed is None:
+            return self.corner @ vectors - self.back @ (self.coupling @ vectors)
+        return self._formed @ vectors
+
+    def components(self) -> Array:
+        """For each column, a label that it shares with those it is linked to by other than dense columns."""
+        plain = self._plain
+        labels = np.arange(len(plain))
+        found = scipy.sparse.csgraph.connected_components(abs(self.gram[plain][:, plain]), connection="strong")[1]
+        labels[plain] = found + len(plain)
+        return np.unique(labels, return_inverse=True)[1]
+
+    @functools.cached_property
+    def _plain(self) -> Array:
+        return np.diff(self.gram.indptr) <= max(_HUB_SHARE * len(self.chosen), 16)
+
+    def sums(self, labels: Array, terms: Array) -> Array:
+        """For each column, the sum of the terms that share its label."""
+        members = scipy.sparse.csc_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+        return (members @ terms)[labels]
+
+    @functools.cached_property
+    def preconditioner(self) -> Callable[[Array], Array]:
+        """The diagonal of S. But where few links join the columns, iterations are many and a factor is sparse."""
+        diagonal = 1 - np.bincount(self.coupling.indices, abs2(self.coupling.data), self.size)
+        inverse = np.where(diagonal > _SHIFT, 1 / np.maximum(diagonal, _SHIFT), 0)[:, None]
+        plain = np.flatnonzero(self._plain[self.rest] & (diagonal > _SHIFT))
+        block = None if self._formed is None or not len(plain) else self._formed[plain][:, plain]
+        if block is None or not _factors_cheaply(block):
+            return lambda vectors: inverse * vectors
+        shifted = (block + _SHIFT * scipy.sparse.eye_array(len(plain))).tocsc()
+        factor = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+
+        def solve(vectors: Array) -> Array:
+            out, given = inverse * vectors, vectors[plain]
+            real = given.dtype.kind == "c" and shifted.dtype.kind != "c"
+            out[plain] = factor.solve(given.real) + 1j * factor.solve(given.imag) if real else factor.solve(given)
+            return out
+
+        return solve
+
+
+def _factors_cheaply(matrix: Any) -> bool:
+    """Whether its graph is nearly a forest, or a narrow band."""
+    graph, size = abs(matrix), matrix.shape[0]
+    pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
+    if (graph.nnz - size) // 2 - size + pieces <= _FEW_CYCLES:
+        return True
+    places = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[graph.indices], graph.indptr[:-1])
+    return bool((widths.astype(float) ** 2).sum() <= _BAND_FLOPS)
