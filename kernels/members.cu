@@ -6,6 +6,7 @@
 
 constexpr int WIDEST = 64;     // columns of [M b]; members.py has the same number
 constexpr int BUFFER = 3072;   // entries of the rows at hand
+constexpr double TINY = 1e-307;  // what a column may hold and still count as zero, since its inverse would overflow
 
 #define MEMBERS                                                                                                  \
   const T *__restrict__ a, Offset member_step, Offset row_step, Offset column_step, Offset count, Offset n,     \
@@ -49,14 +50,14 @@ __global__ void __launch_bounds__(THREADS, 2) member_qr(MEMBERS, int lanes, doub
         for (int i = place.row; i < height; i += place.depth) largest += fabs(rows[i * step + j]);
         const double diagonal = packed[j * (j + 3) / 2], above = mine ? packed[c * (c + 1) / 2 + j] : 0;
         // In units of the column's size, no square overflows or underflows.
-        const double below = block_sum(largest, row_bits), unit = below > 0 ? 1 / (below + fabs(diagonal)) : 0;
+        const double below = block_sum(largest, row_bits), unit = below > TINY ? 1 / (below + fabs(diagonal)) : 0;
         for (int i = place.row; i < height; i += place.depth) {
           const double entry = rows[i * step + j] * unit;
           squares += entry * entry, dot += mine ? entry * rows[i * step + c] : 0;
         }
         squares = block_sum(squares, row_bits), dot = block_sum(dot, row_bits);
         __syncthreads();  // all have read this row of R
-        if (below != 0 && mine) {
+        if (!(below <= TINY) && mine) {
           const double top = diagonal * unit, norm = copysign(sqrt(top * top + squares), top), head = top + norm;
           const double multiple = (head * above + dot) / (norm * head);
           if (place.row == 0) packed[c * (c + 1) / 2 + j] = c == j ? -norm / unit : above - multiple * head;

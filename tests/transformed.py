@@ -71,7 +71,7 @@ def main(cases):
             expected = 0.0
         with jax.set_mesh(mesh if "shard_map" in (outer, inner) else None):
             found = jax.jit(transformed(outer, transformed(inner, base(name, jax.numpy), 0), 1))(0.0)
-        assert_close(found, expected, 1e-4)
+        assert abs(found - expected) <= 1e-4 * max(abs(expected), 1), (found, expected)
     assert not {"lineax", "equinox", "optax"} & set(sys.modules)
     print(len(cases))
 

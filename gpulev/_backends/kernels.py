@@ -138,7 +138,7 @@ class Kernels(ABC):
         rows = self.dense(block)
         return self.cross(rows, rows)
 
-    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
+    def sparse_square(self, block: Block, rough: bool, column: Array | None = None) -> Any:
         """The same as a sparse matrix, with one more dense column if given."""
         raise NotImplementedError
 

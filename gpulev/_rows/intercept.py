@@ -60,8 +60,8 @@ class InterceptKernels(Kernels):
         parts = self.inner.adjoint_times(_bare(block), rows), self.cross(block.a.column, rows)
         return self.backend.xp.concatenate(parts)
 
-    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
-        return self.inner.sparse_square(_bare(block), block.a.column)
+    def sparse_square(self, block: Block, rough: bool, column: Array | None = None) -> Any:
+        return self.inner.sparse_square(_bare(block), rough, block.a.column)
 
     def column_squares(self, block: Block) -> Array:
         return self.backend.xp.concatenate([self.inner.column_squares(_bare(block)), self.squares_of(block.a.column)])

@@ -145,9 +145,9 @@ class Rows:
             *self._fold("Gram matrix", lambda kernels, block: kernels.gram(block, right), height, light=not sparse)
         )
 
-    def sparse_gram(self) -> Any:
+    def sparse_gram(self, rough: bool) -> Any:
         return self.without_b()._fold(
-            "Gram matrix", lambda kernels, block: kernels.sparse_square(block), self.block_height(12)
+            "Gram matrix", lambda kernels, block: kernels.sparse_square(block, rough), self.block_height(12)
         )
 
     def single_gram(self) -> Gram:

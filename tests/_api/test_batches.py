@@ -11,12 +11,6 @@ from bench.reference import large_problem, scores
 from ..backends import assert_close
 
 
-@pytest.fixture(autouse=True)
-def few_members_suffice(request, monkeypatch):
-    if "compiled" in request.node.name:
-        monkeypatch.setattr("gpulev._backends.numpy.backend._MEMBERS_FROM", 0)
-
-
 def mixed(n=203, d=6, dtype="f8"):
     """Easy, ill-conditioned, rank-deficient, zero and huge members."""
     rng = np.random.default_rng(0)

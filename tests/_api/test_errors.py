@@ -71,7 +71,7 @@ def test_bad_value_in_a_later_argument(eager):
 A, B = np.arange(24.0).reshape(8, 3) ** 2, np.ones(8)
 WRONG = [
     (ValueError, r"\(7,\).*\(8,\)", lambda: gpulev.lstsq(A, B[1:])),
-    (ValueError, r"2 dimensions.*\(1, 8, 3\)", lambda: gpulev.lstsq(A[None], B)),
+    (ValueError, r"2 dimensions.*\(1, 8, 3\)", lambda: gpulev.sketch(A[None], 2)),
     (ValueError, r"A\[:, None\]", lambda: gpulev.lstsq(B, B)),
     (ValueError, r"weights has shape \(8, 1\)", lambda: gpulev.lstsq(A, B, weights=B[:, None])),
     (ValueError, "'svd'.*'auto'", lambda: gpulev.lstsq(A, B, method="svd")),

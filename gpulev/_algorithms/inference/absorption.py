@@ -65,6 +65,7 @@ class Absorber(NamedTuple):
 
 def absorber(rows: Rows) -> Absorber:
     problem = Problem.of(rows.with_unit_weights())
-    system = system_of(problem, eliminate=True)
+    system = system_of(problem, eliminate=True, rough=(rough := rows.shape[1] > 4 * _SCORED_UP_TO))
+    system = system_of(problem, eliminate=True) if rough and system.schur.size <= _SCORED_UP_TO else system
     reduced = reduced_factor(problem, system) if system.schur.size <= _SOLVED_UP_TO else None
     return Absorber(problem, system, reduced, None if reduced else null_space_of(problem, system.schur))

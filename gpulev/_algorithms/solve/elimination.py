@@ -16,9 +16,10 @@ from .scaling import Problem
 
 _TRUSTED = 1024  # as on the short path
 _POWER_STEPS = 4
+_MIXTURES, _ACCURATE = 3, 1e-11
 _PAYS = 0.85  # the share of the columns that may be left
-_QUICK_COLUMNS = 4000  # whose factor takes about a second
-_QUICK_FLOPS = 3e4  # for each entry of the sparse Gram matrix: what some hundred iterations cost
+_QUICK_COLUMNS = 1500  # whose factor takes a fifth of a second
+_QUICK_FLOPS = 3e3  # for each entry of the sparse Gram matrix: what some hundred iterations cost
 
 
 class Reduced(NamedTuple):
@@ -52,7 +53,8 @@ def reduced_factor(problem: Problem, system: System) -> Reduced | None:
     if not bk.has_room(8 * size * len(norms) * count):
         return None
     reduced = Reduced(system, found.inverse, lambda vectors: vectors, int(system.live.sum()) - count, 1.0)
-    null = bk.qr(schur.expanded(found.null))[0]
+    null = schur.expanded(found.null)
+    null = null @ bk.invert_upper(bk.cholesky(adjoint(null) @ null)) if count else null  # it holds an identity matrix
 
     def kept(vectors: Array) -> Array:
         return (vectors - null @ (adjoint(null) @ vectors)) * system.live[:, None]
@@ -63,15 +65,17 @@ def reduced_factor(problem: Problem, system: System) -> Reduced | None:
     )
     if not (eps * condition**2 * _TRUSTED < 1 and clear_of_cutoff(problem, condition)):
         return None
-    if count:  # refine them like solutions of M x = 0, and see that they are null
+    if count:  # see that they are null, by a few mixtures where they are too accurate to need refining
+        mixed = count > _MIXTURES and eps * condition**2 < _ACCURATE
+        tried = null @ normal(bk, DEFAULT_KEY, xp.arange(count), _MIXTURES, bk.float_dtype) if mixed else null
         exact = replace(problem, rows=replace(problem.rows.without_b(), dtype=bk.wide_dtype(problem.rows.dtype)))
-        descent, _, squares = exact.gradient(null / norms)
+        descent, _, squares = exact.gradient(tried / norms)
         step = reduced.inverse(descent / norms)
         removed = bk.inner(step, descent / norms)
         if (abs(squares - removed) + 4 * eps * condition**2 * removed > problem.rcond**2 * largest).any():
             return None
         reduced = reduced._replace(
-            shortened=shortening(exact, null + step, xp.ones(count, bool), system.norms, condition)
+            shortened=shortening(exact, null if mixed else null + step, xp.ones(count, bool), system.norms, condition)
         )
     return reduced._replace(condition=condition)
 
@@ -86,7 +90,8 @@ def _top_eigenvalue(bk: Backend, times: Callable[[Array], Array], size: int) -> 
 
 def structure(problem: Problem, plan: Plan) -> tuple[System, Reduced | None]:
     """The system, with a reduced factor if the plan allows one and that beats the alternative."""
-    system = system_of(problem, plan.eliminate)
+    rough = plan.routes == (ITERATIVE,) and plan.solving
+    system = system_of(problem, plan.eliminate, rough)
     if not plan.eliminate or plan.forced:
         return system, None
     pays = (
@@ -94,4 +99,5 @@ def structure(problem: Problem, plan: Plan) -> tuple[System, Reduced | None]:
         if plan.routes == (ITERATIVE,)
         else system.schur.size <= _PAYS * len(system.norms)
     )
+    system = system_of(problem, True) if pays and rough else system
     return system, reduced_factor(problem, system) if pays else None

@@ -43,9 +43,10 @@ class System(NamedTuple):
     schur: Any = None
 
 
-def system_of(problem: Problem, eliminate: bool) -> System:
+def system_of(problem: Problem, eliminate: bool, rough: bool = False) -> System:
+    """A `rough` Gram matrix has long sums, whose errors an iteration corrects but a rank test would trip over."""
     rows, penalty = problem.rows, None if problem.penalty is None else problem.penalty**2
-    gram = rows.sparse_gram() if eliminate else None
+    gram = rows.sparse_gram(rough) if eliminate else None
     squares = rows.without_b().column_squares() if gram is None else gram.diagonal().real
     squares = squares if penalty is None else squares + penalty
     problem.check_range(problem.backend.xp.concatenate([squares, problem.backend.xp.ones(rows.targets, squares.dtype)]))

@@ -1,6 +1,7 @@
 """What the shared pullbacks need from JAX. Transposing one gives the forward mode, and the reverse mode is itself."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -97,7 +98,12 @@ class JaxCalculus(Calculus):
     def adjoint_times(self, a: Any, rows: Array) -> Array:
         if isinstance(a, Coo):
             return a.adjoint_times(rows).astype(rows.dtype)
-        return adjoint(backend_named("jax").kernels(sparse=False, entries=0).cross(rows, a)).astype(rows.dtype)
+        cross, shards = (
+            backend_named("jax").kernels(sparse=False, entries=0).cross,
+            math.gcd(len(a), jax.device_count()),
+        )
+        parts = jax.vmap(cross)(*(x.reshape(shards, -1, x.shape[1]) for x in (rows, a)))  # no slab spans two devices
+        return adjoint(parts.sum(axis=0)).astype(rows.dtype)
 
     def outer(self, a: Any, *pairs: tuple[Array, Array]) -> Array:
         def product(left: Array, right: Array) -> Array:

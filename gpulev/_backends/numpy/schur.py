@@ -79,13 +79,10 @@ class Schur:
     @functools.cached_property
     def _formed(self) -> Any:
         products = (np.diff(self.coupling.indptr).astype(float) ** 2).sum()
-        return self._complement() if products <= _FILL * self.gram.nnz else None
-
-    def _complement(self) -> Any:
-        return (self.corner - adjoint_product(self.coupling, self.coupling)).tocsr()
+        return self.corner - self.back @ self.coupling if products <= _FILL * self.gram.nnz else None
 
     def dense(self) -> Array:
-        return self._complement().toarray()
+        return (self.corner - adjoint_product(self.coupling, self.coupling)).toarray()
 
     def times(self, vectors: Array) -> Array:
         if self._formed is None:
@@ -94,11 +91,12 @@ class Schur:
 
     def components(self) -> Array:
         """For each column, a label that it shares with those it is linked to by other than dense columns."""
-        plain = self._plain
-        labels = np.arange(len(plain))
-        found = scipy.sparse.csgraph.connected_components(abs(self.gram[plain][:, plain]), connection="strong")[1]
-        labels[plain] = found + len(plain)
-        return np.unique(labels, return_inverse=True)[1]
+        gram, plain = self.gram, self._plain
+        owners = np.repeat(np.arange(len(plain), dtype=gram.indices.dtype), np.diff(gram.indptr))
+        links = (gram.indices > owners) & plain[gram.indices] & np.repeat(plain, np.diff(gram.indptr))
+        starts = np.r_[0, np.cumsum(np.add.reduceat(links, gram.indptr[:-1], dtype=np.int64))]
+        graph = scipy.sparse.csr_array((np.ones(starts[-1]), gram.indices[links], starts), gram.shape)
+        return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
     @functools.cached_property
     def _plain(self) -> Array:

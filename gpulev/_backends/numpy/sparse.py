@@ -85,11 +85,11 @@ class ScipyKernels(CsrKernels):
         rows = self._wide(block)
         return adjoint_product(rows, rows).toarray()
 
-    def sparse_square(self, block: Block, column: Array | None = None) -> Any:
+    def sparse_square(self, block: Block, rough: bool, column: Array | None = None) -> Any:
         rows = self._wide(block)
         if column is not None:
             rows = _loading.module("scipy.sparse").hstack([rows, type(rows)(column)], "csr")
-        return adjoint_product(rows, rows)
+        return rows.T.conj(copy=False).tocsr() @ rows if rough else adjoint_product(rows, rows)
 
     def schur(self, gram: Any, penalty: Array | None, norms: Array) -> Any:
         return _loading.module(".schur", __package__).Schur(gram, penalty, norms)

@@ -138,6 +138,8 @@ def test_first_pass_in_single_precision_costs_no_accuracy(backend, monkeypatch, 
         pytest.skip("on JAX each combination is a compilation")
     monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.single_gram", lambda self: 0)
     monkeypatch.setattr("gpulev._algorithms.solve.plan._PROBE_SHARE", float(probed))
+    monkeypatch.setattr("gpulev._algorithms.solve.plan._COMPILING_FLOPS", 0)
+    monkeypatch.setattr("gpulev._inputs.door._SMALL_ENTRIES", 0)
     for condition, size in [(10, 1), (150, 1), (3000, 1), (1e10, 1), (10, 1e-42), (10, 1e60)]:
         a, b = reference.problem(N, D, condition, 1, dtype)
         solution = backend.lstsq(size * a, b)
