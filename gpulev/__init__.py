@@ -1,8 +1,9 @@
-"""Certified least squares, leverage scores and row sampling for tall matrices on NumPy, CuPy and JAX."""
+"""Certified least squares, leverage scores and row sampling on NumPy, CuPy, JAX and PyTorch."""
 
 from . import _pickles  # noqa: F401
 from ._api.approximate import SampledSolution, sampled_lstsq, sampled_matmul
 from ._api.columns import cur, select_columns
+from ._api.condensed import Condensed, condense
 from ._api.factoring import factor
 from ._api.factorization import Factorization
 from ._api.least_squares import lstsq
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CUR",
+    "Condensed",
     "ConvergenceWarning",
     "Factorization",
     "Regression",
@@ -26,6 +28,7 @@ __all__ = [
     "SampledSolution",
     "Solution",
     "coherence",
+    "condense",
     "cur",
     "embedding_distortion",
     "estimate_leverage",

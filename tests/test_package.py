@@ -25,6 +25,7 @@ LAYERS = [
     "_algorithms.inference",
     "_inputs",
     "_api",
+    "_torch",
 ]
 MAIN_JOB = """
 import sys, numpy as np, gpulev
@@ -87,7 +88,7 @@ def test_public_names_are_documented_and_options_keyword_only():
 
 def test_import_and_small_problems_load_nothing_heavy():
     code = "import sys, gpulev; gpulev.lstsq([[1.0]] * 999, [2.0] * 999); print(*sys.modules)"
-    assert not {"numba", "jax", "cupy", "dask", "sklearn", "pandas"} & set(python("-c", code).split())
+    assert not {"numba", "jax", "cupy", "dask", "sklearn", "pandas", "torch"} & set(python("-c", code).split())
 
 
 @pytest.fixture(scope="module")

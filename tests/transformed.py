@@ -12,7 +12,6 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from ._backends.jax.test_jax import FUNCTIONS
-from .backends import assert_close
 
 TRANSFORMS = ("jit", "vmap", "grad", "jvp", "scan", "checkpoint", "shard_map")
 PAIRS = list(itertools.product(TRANSFORMS, repeat=2))

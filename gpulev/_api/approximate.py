@@ -11,6 +11,7 @@ from .._algorithms.scores.exact import Kind
 from .._backends import Array, Key, Numbers, backend_named, library_of, tree
 from .._inputs import Data, admit, admit_optional, is_traced, opened
 from . import arguments
+from .in_kind import in_kind
 from .least_squares import lstsq, solve
 from .row_samples import METHODS, Pool, RowSample, gathered, on_backend, surveyed, with_floor
 from .scores import estimated
@@ -28,6 +29,7 @@ class SampledSolution:
     sample: RowSample
 
 
+@in_kind
 def sampled_lstsq(
     A: Any,
     b: Any,
@@ -158,6 +160,7 @@ def _sampled_b(b: Any, sample: RowSample) -> Array:
         return data.shaped_like(gathered(data, sample))
 
 
+@in_kind
 def sampled_matmul(
     A: Any, B: Any, size: int, *, rng: Any = None, device: str | None = None, progress: bool | None = None
 ) -> Numbers:

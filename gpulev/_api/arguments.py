@@ -62,6 +62,8 @@ def _under_trace() -> bool:
 
 def key_of(rng: Any, traced: bool) -> Key:
     """The key for an `rng` argument. `traced` says whether the backend can take it as a JAX array."""
+    if isinstance(rng, Key):
+        return rng
     if rng is None:
         if _under_trace():
             raise ValueError(

@@ -11,6 +11,7 @@ from .._rows.stack import Stack
 from . import batches
 from .arguments import optional_number
 from .factorization import Factorization
+from .in_kind import in_kind
 from .least_squares import lstsq
 from .results import Solution
 from .scores import leverage_scores
@@ -68,9 +69,11 @@ class BatchFactorization(Factorization):
         ridge = 0.0 if self._ridge is None else self._ridge
         return dict(self._options, weights=self._weights, ridge=ridge, rcond=self._rcond, rng=self._rng)
 
+    @in_kind
     def solve(self, b: Any, *, tol: float | None = None, max_iterations: int | None = None) -> Solution:
         return lstsq(self._data, b, tol=tol, max_iterations=max_iterations, **self._given)
 
+    @in_kind
     def leverage_scores(self, rows: Any = None) -> Numbers:
         if rows is None:
             return leverage_scores(

@@ -7,6 +7,7 @@ from .._algorithms.sampling import columns as algorithm
 from .._backends import Array, Key, epsilon
 from .._inputs import Data, admit, opened
 from . import arguments
+from .in_kind import in_kind
 from .least_squares import lstsq
 from .results import CUR
 from .row_samples import METHODS, RowSample, gathered, on_backend, surveyed, with_floor
@@ -16,6 +17,7 @@ _SCORES = ("ridge", "subspace", "norm", "uniform")
 _CUR_OVERSAMPLING = 4  # rows and columns for each unit of rank; about k log k is needed, and k is rarely over 50
 
 
+@in_kind
 def select_columns(
     A: Any,
     size: int,
@@ -89,6 +91,7 @@ def _beside(data: Data, array: Array) -> Array:
     return data.export(on_backend(data.backend, array))
 
 
+@in_kind
 def cur(
     A: Any,
     rank: int,

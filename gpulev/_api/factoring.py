@@ -8,9 +8,11 @@ from . import arguments
 from .arguments import fixed_key, settings_of
 from .batch_factorization import BatchFactorization
 from .factorization import Factorization, factored
+from .in_kind import in_kind
 from .wide_factorization import WideFactorization
 
 
+@in_kind
 def factor(
     A: Any,
     *,

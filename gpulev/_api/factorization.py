@@ -13,6 +13,7 @@ from .._backends import Array, Key, Numbers, tree
 from .._inputs import Data, Given, admit, is_traced, opened
 from .._inputs.precision import working_dtype
 from .arguments import settings_of
+from .in_kind import in_kind
 from .least_squares import checked, solution_of, solve
 from .results import Solution, report, route_name
 
@@ -65,6 +66,7 @@ class Factorization:
         with self._data.rows.storage.computing():
             return self._data.export(columns)[..., :d, :d]
 
+    @in_kind
     def solve(self, b: Any, *, tol: float | None = None, max_iterations: int | None = None) -> Solution:
         """What `lstsq` gives for b, without factoring again, unless b has a higher precision than A."""
         b, bk = admit(b, "b"), self._data.backend
@@ -77,6 +79,7 @@ class Factorization:
                 return solve(data, b.shape, settings._replace(rcond=self._rcond))  # the factor is too coarse for b
             return solution_of(data, b.shape, self._solved(data, settings))
 
+    @in_kind
     def leverage_scores(self, rows: Any = None) -> Numbers:
         """The exact scores of the rows of A, or of new rows.
 

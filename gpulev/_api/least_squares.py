@@ -20,12 +20,14 @@ from .._inputs import Data, Given, admit, admit_optional, opened
 from .._inputs.door import small
 from . import arguments, batches
 from .arguments import fixed_key, settings_of
+from .in_kind import in_kind
 from .results import Solution, report, route_name
 
 SOLVE_METHODS = ("auto", *ROUTE_NAMES)
 _UNSURE_RANK = "the scores do not sum to the rank, which is too close to the cutoff to tell; raise rcond"
 
 
+@in_kind
 def lstsq(
     A: Any,
     b: Any,

@@ -12,10 +12,12 @@ from .._inputs.groups import Groups, groups_of, label_columns
 from . import arguments
 from .absorbed import absorbed, absorber_of
 from .centres import centres_of, with_ones
+from .in_kind import in_kind
 from .regression_result import Model, Regression
 from .uncertainty import POWERS, Sample, summarised
 
 
+@in_kind
 def regress(
     X: Any,
     y: Any,

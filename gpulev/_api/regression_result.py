@@ -1,5 +1,6 @@
 """`Regression`: the coefficients with their uncertainty, and what each row does to them."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from .._algorithms.inference.absorption import Absorber
 from .._algorithms.inference.fit import Fitted
 from .._backends import Array, Backend, DType, Key, Numbers, backend_named, library_of, real_dtype
 from .._inputs import Data
+from .._inputs.tensors import as_array, is_tensor
 from . import arguments
 from .absorbed import leverage_of
 from .display import plot_influence, table
@@ -28,6 +30,7 @@ class Model:
     key: Key
     home: Backend  # of the caller's X, if the work moved from there to the host
     dtype: DType | None
+    outlet: Any = None  # runs a computation and converts its result, for a caller with tensors
 
     @cached_property
     def absorbed(self) -> tuple[Array | None, bool]:
@@ -40,6 +43,11 @@ class Model:
         return self.home.asarray(np.asarray(result, self.dtype if result.dtype.kind == "c" else real_dtype(self.dtype)))
 
     def per_row(self, algorithm: Callable[..., Array], absorbed: bool = True, **options: Any) -> Array:
+        if self.outlet is not None:
+            return self.outlet(lambda: self._per_row(algorithm, absorbed, options))
+        return self._per_row(algorithm, absorbed, options)
+
+    def _per_row(self, algorithm: Callable[..., Array], absorbed: bool, options: dict[str, Any]) -> Array:
         with self.data.rows.storage.computing():
             operands = self.data.rows, self.fitted, self.absorbed[0] if absorbed else None
             with backend_named("numpy").computing():  # NaN is an answer here
@@ -90,6 +98,9 @@ class Regression:
         """Lower and upper limits, of shape (d, 2)."""
         tail = (1 - arguments.number("level", level, "(0, 1)")) / 2
         reach = -float(_loading.module("scipy.special").stdtrit(self._degrees, tail))
+        if is_tensor(self.x):
+            half = self.standard_errors * reach
+            return sys.modules["torch"].stack([self.x - half, self.x + half], 1)
         bk = backend_named(library_of(self.x))
         with bk.computing(self.x):
             half = bk.cast(self.standard_errors * reach, self.x.dtype)
@@ -144,4 +155,5 @@ class Regression:
 
 
 def _on_host(values: Any) -> Array:
+    values = as_array(values, "a result") if is_tensor(values) else values
     return np.asarray(backend_named(library_of(values)).to_host(values))

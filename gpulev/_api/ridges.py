@@ -9,6 +9,7 @@ from .._backends import Numbers, backend_named, tree
 from .._inputs import admit, admit_optional, is_traced, opened
 from . import arguments
 from .centres import centres_of, with_ones
+from .in_kind import in_kind
 from .results import report
 from .row_samples import on_backend
 
@@ -37,6 +38,7 @@ class RidgePath:
     best_ridge: Numbers
 
 
+@in_kind
 def ridge_path(
     A: Any,
     b: Any,

@@ -15,6 +15,7 @@ from .._backends.drawing import Survey
 from .._inputs import Data, Given, admit, opened
 from .._inputs.labels import Labels
 from . import arguments
+from .in_kind import in_kind
 
 METHODS = ("multinomial", "hybrid", "without_replacement")
 
@@ -40,6 +41,7 @@ class RowSample:
     _population: int | None = field(default=None, repr=False)
     _labels: Labels = field(default=Labels(), repr=False, compare=False)
 
+    @in_kind
     def apply(self, M: Any) -> Numbers:
         """S @ M: the drawn rows of M, dense, each times its weight. M has shape (n,) or (n, k)."""
         with opened(M, name="M", others=(self.indices, self.weights), vector=True) as data:
@@ -81,6 +83,7 @@ def gathered(data: Data, sample: RowSample) -> Array:
     return data.run(gather, *operands_of(data, sample)) if rows is None else rows
 
 
+@in_kind
 def sample_rows(
     scores: Any, size: int, *, method: str = "multinomial", top: int | None = None, rng: Any = None
 ) -> RowSample:
@@ -212,6 +215,7 @@ def sample_size(rank: int, eps: float, delta: float, *, beta: float = 1.0, p_det
     )
 
 
+@in_kind
 def embedding_distortion(
     A: Any, sample: RowSample, *, device: str | None = None, progress: bool | None = None
 ) -> Numbers:

@@ -12,12 +12,14 @@ from .._backends import Array, Key, Numbers
 from .._inputs import Data, admit, admit_optional, opened
 from . import arguments, batches
 from .arguments import ridge_operand
+from .in_kind import in_kind
 from .least_squares import checked
 
 _SKETCHED_UP_TO = 2000  # columns; beyond them exact scores by elimination take less than the QR of a sketch
 SKETCHES = ("sparse", "gaussian")
 
 
+@in_kind
 def leverage_scores(
     A: Any,
     *,
@@ -61,6 +63,7 @@ def leverage_scores(
         return exact(data, *kind_of(data, ridge, rank, axis), weights, rcond)
 
 
+@in_kind
 def estimate_leverage(
     A: Any,
     *,
@@ -120,6 +123,7 @@ def estimate_leverage(
         return estimated(data, kind, ridge, key, weights, gaussian, (eps, delta), (sketch_size, jl_dim))[0]
 
 
+@in_kind
 def coherence(A: Any, *, axis: int = 0, device: str | None = None, progress: bool | None = None) -> Numbers:
     """The largest leverage score. Near rank / n uniform sampling works, and near 1 it does not.
 

@@ -8,11 +8,13 @@ from .._algorithms.solve.plan import require_room
 from .._backends import Numbers
 from .._inputs import admit, opened
 from . import arguments, batches
+from .in_kind import in_kind
 from .scores import SKETCHES
 
 _NONZEROS = 8  # on coherent matrices, as good as a Gaussian sketch
 
 
+@in_kind
 def sketch(
     A: Any,
     size: int,
@@ -46,16 +48,22 @@ def sketch(
     (20, 3)
     """
     size = arguments.integer("size", size)
-    if arguments.choice("kind", kind, SKETCHES) == "sparse":
-        nonzeros = min(_NONZEROS, size) if nonzeros is None else arguments.integer("nonzeros", nonzeros, most=size)
-    elif nonzeros is not None:
-        raise ValueError(f"nonzeros={nonzeros!r} is for kind='sparse', not 'gaussian'")
+    nonzeros = nonzeros_of(kind, nonzeros, size)
     with opened(A, others=(rng,), vector=True, device=device, progress=progress) as data:
         require_room(data.rows, 3 * size, f"a sketch of {size} rows of")
         key = arguments.key_of(rng, data.backend.traced)
         return data.shaped_like(data.export(data.run(sketch_of, key, size=size, nonzeros=nonzeros)))
 
 
+def nonzeros_of(kind: str, nonzeros: int | None, size: int) -> int | None:
+    if arguments.choice("kind", kind, SKETCHES) == "sparse":
+        return min(_NONZEROS, size) if nonzeros is None else arguments.integer("nonzeros", nonzeros, most=size)
+    if nonzeros is not None:
+        raise ValueError(f"nonzeros={nonzeros!r} is for kind='sparse', not 'gaussian'")
+    return None
+
+
+@in_kind
 def tsqr(A: Any, *, mode: str = "r", device: str | None = None, progress: bool | None = None) -> Any:
     """The thin QR factorization, by blocks of rows. The diagonal of R is real and not negative.
 

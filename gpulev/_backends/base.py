@@ -6,13 +6,14 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _loading
 from .arrays import Array, DType, T, map_arrays
-from .derivatives import Operands, Rule
+from .derivatives import Attachment, Operands, Rule, attachments
 
 # Asking the system for its free memory costs more than a small solve, so smaller requests are granted unseen.
 _UNCHECKED_BYTES = 1 << 26
@@ -270,6 +271,8 @@ class Backend(ABC):
 
     def attach(self, rule: Rule, data: Operands, result: T, prepare: Callable[[Any], Any], state: Any) -> T:
         """Make `result` a function of `data`. Only if a derivative is taken, `prepare(state)` gives what it needs."""
+        if (found := attachments.get()) is not None:
+            found.append(Attachment(rule, data.units, partial(prepare, state)))
         return result
 
     # Resources

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from .arrays import Array
@@ -48,3 +50,13 @@ class Spectrum(NamedTuple):
     squares: Array
     unit: Array
     kept: Array
+
+
+class Attachment(NamedTuple):
+    rule: Rule
+    units: Any
+    prepare: Callable[[], Any]
+
+
+# A library that differentiates from outside, around an eager backend, collects here what the algorithms hand over.
+attachments: ContextVar[list[Attachment] | None] = ContextVar("attachments", default=None)

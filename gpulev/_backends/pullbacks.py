@@ -137,6 +137,31 @@ class Calculus(ABC):
             "ridge": lambda: -(y.conj() * x).real.sum((-2, -1)),
         }
 
+    def wide_solution(self, data: Operands, whitening: Whitening, moving_weights: bool) -> tuple[Array, Array]:
+        """x and the squared residual norms as a differentiable formula. `whitening` is that of T = (sqrt(W) A)^H.
+
+        x = T (T^H T + ridge I)^+ b is what `solved` gives, with A and T exchanged.
+        """
+        xp, a, b = self.xp, data.a, data.b
+        if data.weights is not None:
+            used = data.weights[..., None] > 0
+            root = xp.where(used, xp.sqrt(xp.where(used, data.weights[..., None], 1)), 0)
+            a, b = root * a, root * b
+        turned = Operands(_h(a), ridge=data.ridge)
+        null = self.basis(turned, whitening).null
+        outside = 0 * b if null is None else null @ b
+        u, x = self.solved(turned, whitening, null, b - outside)
+        residual = self.damped(turned, u) + outside
+        squares = (residual.conj() * residual).real.sum(-2)
+        if moving_weights and data.ridge is not None:  # a root has no derivative at zero, but under a ridge x has
+            residual, ridge = data.b - data.a @ x, data.ridge[..., None, None]
+            ignored = xp.where(used, 0, data.weights[..., None]) * residual
+            pull = _h(data.a) @ ignored
+            outside = pull - self.solved(turned, whitening, null, a @ pull)[1]
+            squares = squares + (ignored.conj() * residual).real.sum(-2) - 2 * (x.conj() * outside).real.sum(-2)
+            x = x + outside * (ridge > 0) / xp.where(ridge > 0, ridge, 1)
+        return x, squares
+
     def scores(self, data: Operands, left: Array, right: Array, axis: int) -> Array:
         """The scores as a differentiable formula, where left right^H stands for the pseudoinverse of G."""
         rows = self.weighted(data, self.times(data.a, right))

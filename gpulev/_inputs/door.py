@@ -19,12 +19,14 @@ from .masked import Masked
 from .precision import check_dtype, working_dtype
 from .sparse import Sparse
 from .stored import Sliced
+from .tensors import Tensors
 
 _SMALL_ENTRIES = 1 << 19  # from here on, threads and compiled loops repay starting them
 _HOST = HostArrays()
 # The first to recognise a value takes it. The last two recognise more than their own.
 _FAMILIES = (
     DeviceArrays(),
+    Tensors(),
     Masked(),
     Pandas(),
     Polars(),

@@ -1,6 +1,7 @@
 """Linear regression and ridge regression."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,11 @@ from .._api import arguments
 from .._backends import Array
 from .._inputs import admit
 from . import _fitting
+from ._fitting import Fit
+from ._history import extended
 from ._validation import features, training
 
+_REMEMBERED_FLOPS, _REMEMBERED_COLUMNS = 1e8, 300  # up to which `fit` prepares for `partial_fit`, in milliseconds
 _UNDETERMINED = 1e11  # the condition from which float64 data, rounded a few times, fixes no digit of a coefficient
 
 
@@ -22,7 +26,7 @@ def _warn_if_undetermined(condition: float, dtype: Any) -> None:
             f"the columns of X are nearly dependent (condition {condition:.0e}), so the coefficients are undetermined, "
             f"though the fitted values are not. Pass rcond={min(100 / condition, 0.1):.0e} to treat the columns "
             "as dependent, or use Ridge with a larger alpha",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -51,15 +55,36 @@ class _Regressor(Predictor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X of shape (n, d), dense or sparse, and y of shape (n,) or (n, k)."""
         X, y, weights = training(self, X, y, sample_weight)
-        intercept, score = (
-            bool(arguments.choice(name, getattr(self, name), (True, False))) for name in ("fit_intercept", "leverage")
+        intercept, score = self._flag("fit_intercept"), self._flag("leverage")
+        self._adopt(
+            y, lambda columns, ridge: _fitting.fit(X, y[..., columns], weights, ridge, intercept, self.rcond, score)
         )
-        ridges = self._ridges(1 if y.ndim == 1 else y.shape[1])
+        cheap = X.shape[0] * X.shape[1] ** 2 <= _REMEMBERED_FLOPS and X.shape[1] <= _REMEMBERED_COLUMNS
+        self._history = extended(None, X, y, weights, intercept) if cheap else None
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add rows, and fit to all that were given so far. Only O(d^2) numbers are kept, so `leverage_` is None."""
+        history = getattr(self, "_history", None)
+        if history is None and hasattr(self, "coef_"):
+            raise ValueError(
+                "fit kept nothing of so large an X to go on from; give that X to partial_fit of a new estimator"
+            )
+        X, y, weights = training(self, X, y, sample_weight, reset=history is None, ignorable=history is not None)
+        history = extended(history, X, y, weights, self._flag("fit_intercept"))
+        self._adopt(y, lambda columns, ridge: history.fit(columns, ridge, self.rcond))
+        self._history = history
+        return self
+
+    def _flag(self, name: str) -> bool:
+        return bool(arguments.choice(name, getattr(self, name), (True, False)))
+
+    def _adopt(self, y: Array, fit: Callable[[Any, float], Fit]) -> None:
+        """Set the attributes, from a fit to the targets of each ridge."""
+        ridges, intercept = self._ridges(1 if y.ndim == 1 else y.shape[1]), self._flag("fit_intercept")
         distinct, groups = np.unique(ridges, return_inverse=True)
-        parts = [y] if len(ridges) == 1 else [y[:, groups == group] for group in range(len(distinct))]
         fits = [
-            _fitting.fit(X, part, weights, ridge, intercept, self.rcond, score)
-            for part, ridge in zip(parts, distinct, strict=True)
+            fit(slice(None) if len(ridges) == 1 else groups == group, ridge) for group, ridge in enumerate(distinct)
         ]
 
         def joined(values: list[Any]) -> Any:
@@ -74,7 +99,6 @@ class _Regressor(Predictor):
         scores: Any = [fit.leverage for fit in fits]
         self.leverage_ = np.stack(scores, axis=1)[:, groups] if scores[0] is not None and len(ridges) > 1 else scores[0]
         _warn_if_undetermined(max(fit.solution.condition for fit in fits), self.coef_.dtype)
-        return self
 
 
 class LinearRegression(_Regressor):

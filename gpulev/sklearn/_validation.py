@@ -31,7 +31,9 @@ def features(estimator: Any, X: Any, reset: bool = True, finite: bool = True) ->
     return check_array(matrix, input_name="X", estimator=estimator, **options)
 
 
-def training(estimator: Any, X: Any, y: Any, sample_weight: Any, reset: bool = True) -> Training:
+def training(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, reset: bool = True, ignorable: bool = False
+) -> Training:
     """The solver's first pass finds bad values, so no pass is spent on that here."""
     labels = Labels()
     for name, value in (("X", X), ("y", y), ("sample_weight", sample_weight)):
@@ -43,20 +45,20 @@ def training(estimator: Any, X: Any, y: Any, sample_weight: Any, reset: bool = T
     y = check_array(_computed(y, "y"), ensure_2d=False, ensure_all_finite=False, input_name="y")
     if len(y) != X.shape[0]:
         raise ValueError(f"Found input variables with inconsistent numbers of samples: {[X.shape[0], len(y)]}")
-    return Training(np.asarray(X) if isinstance(X, np.memmap) else X, y, _weights(sample_weight, len(y)))
+    return Training(np.asarray(X) if isinstance(X, np.memmap) else X, y, _weights(sample_weight, len(y), ignorable))
 
 
 def _computed(value: Any, name: str) -> Any:
     return admit(value, name).loaded() if hasattr(value, "map_blocks") and hasattr(value, "dask") else unmasked(value)
 
 
-def _weights(given: Any, rows: int) -> Array | None:
+def _weights(given: Any, rows: int, may_be_zero: bool) -> Array | None:
     if given is None:
         return None
     given = np.full(rows, given) if isinstance(given, numbers.Real) else _computed(given, "sample_weight")
     weights = check_array(given, ensure_2d=False, ensure_non_negative=True, input_name="sample_weight")
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but must have shape ({rows},) to match X")
-    if not weights.any():
+    if not (may_be_zero or weights.any()):
         raise ValueError("sample_weight is all zero; at least one weight must be positive")
     return weights

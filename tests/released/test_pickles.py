@@ -48,3 +48,9 @@ def test_seeds(backend):
 def test_estimator():
     ridge = pytest.importorskip("sklearn.linear_model").Ridge()
     assert_close(pickle.loads(OLD["estimator"]).predict(A), ridge.fit(A, B).predict(A), 1e-13)
+
+
+def test_a_condensed_file_of_version_1():
+    loaded = gpulev.Condensed.load(Path(__file__).parent / "version-1.condensed")
+    assert loaded.rows == 20
+    assert_close(loaded.solve(ridge=0.3).x, X, 1e-13)

@@ -173,3 +173,34 @@ def test_ridge_cv_matches_scikit_learn(options):
 def test_wide_with_an_intercept():
     x, y = problem(900, 30)[0].T + 5, np.arange(30.0)
     assert_close(estimators.Ridge(0.1).fit(x, y).coef_, linear_model.Ridge(0.1).fit(x, y).coef_, 1e-10)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(("alpha", "tail"), [(0.0, ()), (3.0, ()), (np.array([3, 0.1, 3]), (3,))])
+def test_partial_fit(alpha, tail, intercept, store):
+    rng = np.random.default_rng(0)
+    x, y, weights = 40 + rng.standard_normal((90, 6)), 7 + rng.standard_normal((90, *tail)), rng.exponential(size=90)
+    x[:, :3], weights[3:5] = np.eye(3)[np.arange(90) % 3], 0
+    whole, pieces, continued = (estimators.Ridge(alpha, fit_intercept=intercept) for _ in range(3))
+    for rows in np.split(np.arange(90), [1, 3, 5, 50]):
+        pieces.partial_fit(store(x[rows]), y[rows], weights[rows])
+    (
+        whole.fit(x, y, weights),
+        continued.fit(x[:30], y[:30], weights[:30]).partial_fit(store(x[30:]), y[30:], weights[30:]),
+    )
+    for model in (pieces, continued):
+        assert_close(model.coef_, whole.coef_, 1e-11)
+        assert_close(model.intercept_, whole.intercept_, 1e-11)
+        assert (model.rank_, model.leverage_) == (whole.rank_, None)
+
+
+def test_partial_fit_loses_nothing_silently(monkeypatch):
+    x, y = problem(50, 5)
+    model = estimators.Ridge().partial_fit(x, y)
+    with pytest.raises(ValueError, match="NaN"):
+        model.partial_fit(x, y * np.nan)
+    assert_close(model.partial_fit(x, y).coef_, linear_model.Ridge(0.5).fit(x, y).coef_, 1e-12)
+    monkeypatch.setattr("gpulev.sklearn._regressors._REMEMBERED_FLOPS", 0)
+    with pytest.raises(ValueError, match="kept nothing"):
+        model.fit(x, y).partial_fit(x, y)

@@ -1,21 +1,37 @@
 """The sketch routes, which work at any condition, and the second Gram matrix that makes a factor exact."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..._backends import Array, Key, adjoint, column_squares
+from ..._backends import Array, Backend, Key, adjoint, column_squares, real_dtype
+from ..._backends.hashing import normal, sparse_stack
 from ..._rows import Rows
 from .preconditioner import Factor, clear_of_cutoff, from_triangle, kept_directions, strongest, unit_root, whole
 from .scaling import Problem
 
 NONZEROS = 4  # in a column of S: one loses directions of coherent matrices, and eight do little better than four
 _COLLISIONS = 1.5  # the distortion that colliding rows of leverage 1 can cause at that sparsity
-_STRETCH_LIMIT = 100  # a sketch that shrank a direction more than this is not built upon
+STRETCH_LIMIT = 100  # a sketch that shrank a direction more than this is not built upon
+_ADJOINT_ENTRIES = 1 << 21
 _NULL_MARGIN = 3  # a sketch misjudges a singular value by less than this factor
 
 
 def sketch_of(rows: Rows, key: Key, *, size: int, nonzeros: int | None) -> Array:
     return rows.backend.cast(rows.backend.guarded(rows.sketch(key, size, nonzeros))[0], rows.dtype)
+
+
+def sketch_adjoint(bk: Backend, small: Array, key: Key, rows: int, nonzeros: int | None) -> Array:
+    """S^H small, for the S of a matrix with so many rows."""
+    size, real, out = len(small), real_dtype(small.dtype), bk.xp.empty((rows, small.shape[1]), small.dtype)
+    step = max(1, _ADJOINT_ENTRIES // (size if nonzeros is None else nonzeros * max(small.shape[1], 1)))
+    for first in range(0, rows, step):
+        numbers = bk.xp.arange(first, min(first + step, rows))
+        if nonzeros is None:
+            out[first : first + step] = normal(bk, key, numbers, size, real) @ small * size**-0.5
+        else:
+            targets, values = sparse_stack(bk, key, numbers, size, nonzeros, real)
+            out[first : first + step] = (values[..., None] * small[targets]).sum(axis=1)
+    return out
 
 
 def by_sketch(problem: Problem, key: Key, size: int) -> Factor:
@@ -32,8 +48,26 @@ def by_sketch(problem: Problem, key: Key, size: int) -> Factor:
     return bk.cond(factor.rank < d, confirmed, lambda: factor)
 
 
-def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
-    """Randomized CholeskyQR: M W is well conditioned for W from a sketch, so its Gram matrix is accurate."""
+class Reduction(NamedTuple):
+    top: Array  # [R, Q^H b], where M = Q R. R need not be triangular
+    b_squares: Array
+    stretch: Array  # the norm of M W, for the preconditioner W
+
+
+def preconditioned(problem: Problem, inverse: Array, root: Array, shift: Array) -> Reduction:
+    """From the Gram matrix of M inverse, where `root` undoes `inverse`. `shift` is added to its diagonal."""
+    bk, xp = problem.backend, problem.backend.xp
+    gram, cross, b_squares = problem.gram(inverse)
+    second = bk.cholesky(gram + xp.diag(shift))
+    stretch = strongest(bk, second)[0]
+    second = xp.where(xp.isfinite(stretch), second, xp.eye(len(second), dtype=second.dtype))
+    return Reduction(
+        xp.concatenate([second @ root, adjoint(bk.invert_upper(second)) @ cross], axis=1), b_squares, stretch
+    )
+
+
+def from_sketch(problem: Problem, key: Key, size: int) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Whether a sketch has clearly full rank, and what `preconditioned` needs."""
     bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
     root, projection, norms, _ = unit_root(problem, problem.sketched_triangle(key, size, NONZEROS))
     full = whole(bk, root, projection)
@@ -48,12 +82,15 @@ def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
 
     clear = clear_of_cutoff(problem, full.condition)
     inverse, root, shift = bk.cond(clear, lambda: (full.inverse, root, 0 * norms), floored)
-    gram, cross, b_squares = problem.gram(inverse / norms[:, None])
-    second = bk.cholesky(gram + xp.diag(shift))
-    stretch = strongest(bk, second)[0]
-    usable = stretch < _STRETCH_LIMIT
-    second = xp.where(xp.isfinite(stretch), second, xp.eye(len(second), dtype=second.dtype))
-    top = xp.concatenate([second @ root * sizes[None, :], adjoint(bk.invert_upper(second)) @ cross], axis=1)
+    return clear, (inverse / norms[:, None], root * sizes[None, :], shift)
+
+
+def by_sketch_and_gram(problem: Problem, key: Key, size: int) -> Factor:
+    """Randomized CholeskyQR: M W is well conditioned for W from a sketch, so its Gram matrix is accurate."""
+    bk, xp, eps = problem.backend, problem.backend.xp, problem.eps
+    clear, first = from_sketch(problem, key, size)
+    top, b_squares, stretch = preconditioned(problem, *first)
+    usable = stretch < STRETCH_LIMIT
     factor = from_triangle(problem, bk.cond(clear, lambda: top, lambda: bk.triangle(top)))
     distortion = factor.distortion + xp.where(usable, 16 * eps * stretch**2, 1)
     return factor._replace(b_norms=xp.sqrt(b_squares), distortion=distortion, sound=factor.sound & usable)

@@ -89,9 +89,9 @@ def solve_sparse(rows: Rows, settings: Settings, plan: Plan) -> Solved | None:
         bk,
         solved,
         Operands(rows.storage.a, rows.b, rows.weights, settings.ridge),
-        lambda _: None,
+        lambda _: "method='iterative'",
         None,
-        "iterated solution",
+        "none",
     )
 
 

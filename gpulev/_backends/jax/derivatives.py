@@ -45,30 +45,17 @@ def _formula_tangent(rule: Rule, data: Operands, tangents: Operands, _: Any, for
     return change(formula, data, tangents)
 
 
-def _refused(*_: Any) -> Any:
-    raise NotImplementedError("method='iterative' has no derivative; use a method with a factor, or lax.stop_gradient")
+def _refused(rule: Rule, data: Operands, tangents: Operands, _: Any, what: str) -> Any:
+    raise NotImplementedError(f"{what} has no derivative; use lstsq with a factor, or lax.stop_gradient on the inputs")
 
 
 def _wide_tangent(rule: Rule, data: Operands, tangents: Operands, solved: Any, whitening: Whitening) -> Any:
-    """x = T (T^H T + ridge I)^+ b for T = A^H is what the pullbacks solve for, with A and T exchanged."""
-    whitening = whitening._replace(p=whitening.p.conj(), root=whitening.root.conj())
+    whitening = whitening._replace(p=whitening.p.conj(), root=whitening.root.conj())  # from that of A^T
 
     def formula(data: Operands) -> tuple[Array, Array]:
-        a, b, used = data.a.astype(solved[0].dtype), data.b, None if data.weights is None else data.weights > 0
-        if used is not None:
-            root = jnp.where(used, jnp.sqrt(jnp.where(used, data.weights, 1)), 0)[:, None]
-            a, b = root * a, root * b
-        turned = Operands(adjoint(a), ridge=data.ridge)
-        null = CALCULUS.basis(turned, whitening).null
-        u, x = CALCULUS.solved(turned, whitening, null, b - null @ b)
-        squares = abs2(CALCULUS.damped(turned, u) + null @ b).sum(axis=0)
-        if used is not None and moves(tangents.weights):  # a root has no derivative at zero, but x has under a ridge
-            residual = data.b - data.a @ x
-            ignored = jnp.where(used, 0, data.weights)[:, None] * residual
-            pull = adjoint(data.a) @ ignored
-            outside = pull - CALCULUS.solved(turned, whitening, null, a @ pull)[1]
-            squares = squares + (ignored.conj() * residual).real.sum(0) - 2 * (x.conj() * outside).real.sum(0)
-            x = x + outside * jnp.where(data.ridge > 0, 1 / jnp.where(data.ridge > 0, data.ridge, 1), 0)
+        x, squares = CALCULUS.wide_solution(
+            data._replace(a=data.a.astype(solved[0].dtype)), whitening, moves(tangents.weights)
+        )
         return x, jnp.sqrt(jnp.where(solved[1] * squares > 0, squares, 1))
 
     return change(formula, data, tangents)
@@ -149,7 +136,7 @@ def _qr_tangent(rule: Rule, data: Operands, tangents: Operands, factors: Any, in
 _RULES: dict[str, Callable[..., Any]] = {
     "solution": _solution_tangent,
     "wide solution": _wide_tangent,
-    "iterated solution": _refused,
+    "none": _refused,
     "solution by formula": _formula_tangent,
     "scores": _scores_tangent,
     "top scores": _top_scores_tangent,

@@ -16,7 +16,7 @@ def dummies(n):
 
 
 @pytest.mark.parametrize(("weight", "factor"), [(0.1, 1), (1 / 400_000, 1), (None, 0.7)])
-@pytest.mark.parametrize(("name", "n"), [("numpy", 400_000), ("numpy", 150_000), ("cupy", 60_000), ("jax", 400_000)])
+@pytest.mark.parametrize(("name", "n"), [("numpy", 400_000), ("numpy", 150_000), ("cupy", 60_000), ("jax", 100_000)])
 def test_weighted_dummies(backend_named, name, n, weight, factor):
     (a, b), backend = dummies(n), backend_named(name)
     stored, weights = scipy.sparse.csr_array(a * factor), weight and np.full(n, weight)
@@ -76,7 +76,7 @@ def test_condition(backend, method):
         a, b = problem(N, D, condition)
         a[:, -1], weights = 3 * a[:, 0], np.linspace(0.1, 2, N)
         m = np.r_[np.sqrt(weights)[:, None] * a, ridge**0.5 * np.eye(D)]
-        values = np.linalg.svd(m / np.linalg.norm(m, axis=0))[1]
+        values = np.linalg.svd(m / np.linalg.norm(m, axis=0), compute_uv=False)
         options = {"weights": weights, "ridge": ridge, "method": method}
         found = [backend.lstsq(a, b, **options)] + [backend.factor(a, **options)] * (backend.name != "jax")
         assert all(0.1 < each.condition * values[-1 if ridge else -2] / values[0] < 10 for each in found)

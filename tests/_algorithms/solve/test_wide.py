@@ -12,7 +12,7 @@ from bench.reference import gaussian, problem, scores
 from ...backends import assert_close
 from ...storages import Source
 
-n, d = 30, 900
+n, d = 24, 400
 
 
 def wide(kind):

@@ -1,0 +1,113 @@
+"""Rows that are seen once: M = Q R is kept as [R, Q^H b] and the norms of the rest of b.
+
+No later pass can correct a solution, so R has to be as accurate as that of a QR factorization.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, adjoint
+from ..._backends.derivatives import Operands, Rule
+from ..._rows import Rows
+from .by_sketch import from_sketch, preconditioned
+from .fallback import DEFAULT_KEY
+from .preconditioner import from_triangle, safe_norms
+from .probe import hopeless, probe_size
+from .scaling import Problem, in_range
+from .short_path import cholesky
+
+LEVELS = 3
+CONDENSING_ERROR = 8  # epsilons that a certificate allows for all of this, which it cannot measure
+_RUN = 32  # merges into one level before it moves up. Each rounds the whole level, so one long chain would lose digits
+_SMALL_FLOPS = 2e7  # up to which QR is as fast as anything
+_STABLE_CONDITION = 16  # up to which a Cholesky factor errs by about an epsilon
+_STABLE_INVERSE = 12  # how much multiplying by a preconditioner and its inverse may amplify rounding errors
+
+
+class Digest(NamedTuple):
+    tops: Array  # (LEVELS, d, d + k), whose rows together stand for the data
+    counts: Array  # of what was merged into each level
+    outside: Array  # (k,) norms
+
+
+def condense(rows: Rows) -> Digest:
+    bk, xp, d = rows.backend, rows.backend.xp, rows.shape[1]
+
+    def run(problem: Problem) -> tuple[Array, Array]:
+        top, outside = _by_products(problem) or _split(bk, problem.triangle(), d)
+        scales = [
+            xp.ones(count) if scale is None else bk.widen(scale)
+            for scale, count in ((problem.rows.scale, d), (problem.rows.b_scale, rows.targets))
+        ]
+        return problem.spoiled(problem.lost(top / xp.concatenate(scales)[None, :])), problem.lost(outside / scales[1])
+
+    top, outside = in_range(run, bk.detach(Problem.of(rows)))
+    top, outside = bk.attach(
+        Rule("none"), Operands(rows.storage.a, rows.b, rows.weights), (top, outside), lambda _: "condense", None
+    )
+    return Digest(xp.stack([top, *[0 * top] * (LEVELS - 1)]), bk.cast(xp.arange(LEVELS) == 0, bk.index_dtype), outside)
+
+
+def _by_products(problem: Problem) -> tuple[Array, Array] | None:
+    """From Gram matrices, or None where those would not pay or not be accurate."""
+    bk, rows, (n, d) = problem.backend, problem.rows, problem.rows.shape
+    if bk.compiles or n * d * d < _SMALL_FLOPS or n < 8 * d:
+        return None
+    first = None
+    if not (rows.storage.in_memory and n >= 12 * probe_size(d) and hopeless(problem, single=False)[0]):
+        gram = problem.gram()
+        found = cholesky(bk, gram.square, None, rows.dtype, problem.rcond, rows.dtype)
+        if found.trusted and found.condition <= _STABLE_CONDITION:
+            top = bk.xp.concatenate([found.root, adjoint(found.whitener) @ gram.cross], axis=1)
+            return top, _outside(problem, top, gram.b_squares)
+        first = (found.whitener, found.root, 0 * found.sizes) if found.trusted else None
+    first = first or from_sketch(problem, DEFAULT_KEY, max(4 * d, 512))[1]
+    sizes = safe_norms(bk, bk.squares(first[1]))
+    growth = (bk.squares(first[0] * sizes[:, None]) * bk.squares((first[1] / sizes).T)).sum() / d
+    if not growth <= _STABLE_INVERSE**2:
+        return None
+    top, b_squares, stretch = preconditioned(problem, *first)
+    return (top, _outside(problem, top, b_squares)) if stretch < _STABLE_CONDITION else None
+
+
+def _outside(problem: Problem, top: Array, b_squares: Array) -> Array:
+    """By Pythagoras; or, where that cancels, from the residual of a solution."""
+    bk, xp, d = problem.backend, problem.backend.xp, len(top)
+    left = abs(b_squares - bk.squares(top[:, d:]))
+    if (left >= b_squares / 100).all():
+        return xp.sqrt(left)
+    factor = from_triangle(problem, bk.triangle(top))
+    descent, squares, _ = problem.gradient(factor.whitener @ factor.projection)
+    return xp.sqrt(abs(squares - bk.squares(adjoint(factor.whitener) @ descent)))
+
+
+def _split(bk: Backend, triangle: Array, d: int) -> tuple[Array, Array]:
+    rest = bk.xp.concatenate([abs(triangle[d:, d:]), 0 * abs(triangle[:1, d:])])
+    peaks = rest.max(axis=0)
+    return triangle[:d], peaks * bk.xp.sqrt(bk.squares(rest / bk.xp.where(peaks > 0, peaks, 1)))
+
+
+def stacked(bk: Backend, tops: Sequence[Array], outside: Array) -> tuple[Array, Array]:
+    """One top for the rows of several."""
+    top, more = _split(bk, bk.triangle(bk.xp.concatenate(tops)), len(tops[0]))
+    return top, bk.xp.hypot(outside, more)
+
+
+def merged(first: Digest, second: Digest, *, bk: Backend) -> Digest:
+    xp, outside = bk.xp, bk.xp.hypot(first.outside, second.outside)
+    tops, counts, carried, carries = [], [], 0 * first.tops[0], False
+    for level in range(LEVELS):
+        parts = first.tops[level], second.tops[level], carried
+        present = 1 * (first.counts[level] > 0) + 1 * (second.counts[level] > 0) + 1 * carries
+        top, outside = bk.cond(
+            present > 1,
+            partial(stacked, bk, parts, outside),
+            partial(lambda *given: (sum(given[0]), given[1]), parts, outside),
+        )
+        count = first.counts[level] + second.counts[level] + carries
+        carries = (count >= _RUN) & (level < LEVELS - 1)
+        carried = top * carries
+        tops.append(top - carried)
+        counts.append(xp.where(carries, 0, count))
+    return Digest(xp.stack(tops), xp.stack(counts), outside)

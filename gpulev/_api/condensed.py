@@ -1,0 +1,143 @@
+"""`condense` and `Condensed`."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._algorithms.solve import condensing
+from .._algorithms.solve.condensing import CONDENSING_ERROR, LEVELS, Digest
+from .._algorithms.solve.plan import require_room
+from .._algorithms.solve.scaling import default_rcond
+from .._backends import Backend, backend_named, epsilon, library_of, real_dtype, tree
+from .._backends.arrays import map_arrays
+from .._inputs import Data, admit, admit_optional, is_traced, opened
+from .._inputs.precision import working_dtype
+from . import arguments, condensed_file
+from .in_kind import in_kind
+from .least_squares import lstsq
+from .results import Solution
+
+_NOISE = 128  # epsilons that rounding may leave in a null direction, which no pass can check any more
+
+
+@tree("rows", "_digest")
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """All that least squares needs of some rows, in O(d^2) numbers. It comes from `condense`, and never changes.
+
+    `first + second` and `sum(...)` stack the rows. `0.99 * condensed` multiplies their weights, to forget old ones.
+
+    Attributes
+    ----------
+    rows : int
+        How many rows went into it, whatever their weights.
+    """
+
+    rows: Any
+    _digest: Digest = field(repr=False)
+    _shape: tuple[int, ...] = field(repr=False)  # of x
+    _dtype: str = field(repr=False)
+    _tensors: Any = field(default=None, repr=False)  # where results go, if it was made of tensors
+    __array_ufunc__ = None
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_named(library_of(self._digest.tops))
+
+    @in_kind
+    def __add__(self, other: "Condensed") -> "Condensed":
+        if not isinstance(other, Condensed):
+            return self if isinstance(other, int) and other == 0 else NotImplemented
+        if self._shape != other._shape:
+            raise ValueError(f"cannot stack problems whose solutions have the shapes {self._shape} and {other._shape}")
+        leader = other if self._backend.name == "numpy" else self
+        bk = leader._backend
+        if other._backend.name not in ("numpy", bk.name):
+            raise TypeError("cannot stack a Condensed of CuPy with one of JAX")
+        # Rows in single precision leave their rounding errors in the sum, so that has the lower of the precisions.
+        dtypes = [np.dtype(part._dtype) for part in (self, other) if not (bk.is_concrete(part.rows) and part.rows == 0)]
+        single = any(np.finfo(dtype).bits == 32 for dtype in dtypes or [np.dtype(self._dtype)])
+        complex_ = any(np.dtype(part._dtype).kind == "c" for part in (self, other))
+        dtype = working_dtype(bk, [f"{'c' if complex_ else 'f'}{(4 if single else 8) * (1 + complex_)}"])
+        with bk.computing(leader._digest.tops):
+            digests = (Digest(*map(bk.asarray, part._digest)) for part in (self, other))
+            first, second = (x._replace(tops=bk.cast(x.tops, bk.wide_dtype(dtype))) for x in digests)
+            digest = bk.run(condensing.merged, first, second, bk=bk)
+        return replace(self, rows=self.rows + other.rows, _digest=digest, _dtype=dtype.name)
+
+    __radd__ = __add__
+
+    @in_kind
+    def __mul__(self, factor: Any) -> "Condensed":
+        if isinstance(factor, Condensed):
+            return NotImplemented
+        factor = arguments.number("the factor on the weights", factor, "[0, inf)", may_be_traced=True)
+        bk = backend_named("jax") if is_traced(factor) else self._backend
+        with bk.computing(self._digest.tops):
+            tops, counts, outside = map(bk.asarray, self._digest)
+            root = bk.xp.sqrt(bk.cast(factor, outside.dtype)) if is_traced(factor) else factor**0.5
+            return replace(
+                self,
+                _digest=Digest(
+                    tops * (bk.cast(root, tops.dtype) if is_traced(factor) else root), counts, outside * root
+                ),
+            )
+
+    __rmul__ = __mul__
+
+    @in_kind
+    def solve(self, *, ridge: Any = 0.0, rcond: float | None = None) -> Solution:
+        """What `lstsq` gives for the rows. The default `rcond` is at least 128 machine epsilons."""
+        bk, dtype, d = self._backend, np.dtype(self._dtype), self._digest.tops.shape[1]
+        with bk.computing(self._digest.tops):
+            rows, real = self._digest.tops.reshape(LEVELS * d, -1), real_dtype(dtype)
+            rcond = max(default_rcond(dtype, d), _NOISE * epsilon(dtype)) if rcond is None else rcond
+            found = lstsq(
+                rows[:, : self._shape[0]], rows[:, d : d + math.prod(self._shape[1:])], ridge=ridge, rcond=rcond
+            )
+            xp, columns = backend_named(library_of(found.x)).xp, 0 if len(self._shape) == 1 else slice(None)
+            norms = xp.hypot(found.residual_norm, self._digest.outside[: found.x.shape[1]])
+            errors = found.backward_error + CONDENSING_ERROR * epsilon(dtype)
+            parts = {"residual_norm": norms.astype(real)[columns], "backward_error": errors.astype(real)[columns]}
+            return replace(found, x=found.x.astype(dtype)[:, columns], condition=found.condition.astype(real), **parts)
+
+    def save(self, path: Any) -> None:
+        """Write a file that `load` reads. If the process dies meanwhile, any earlier file stays whole."""
+        digest = Digest(*map(self._backend.to_host, self._digest))
+        condensed_file.write(path, digest, {"rows": int(self.rows), "solution": self._shape, "dtype": self._dtype})
+
+    @classmethod
+    def load(cls, path: Any) -> "Condensed":
+        """Read a saved one, as NumPy's. Adding one of CuPy, JAX or PyTorch to it gives one of those."""
+        digest, facts = condensed_file.read(path)
+        return cls(facts["rows"], digest, tuple(facts["solution"]), facts["dtype"])
+
+
+@in_kind
+def condense(
+    A: Any, b: Any, *, weights: Any = None, device: str | None = None, progress: bool | None = None
+) -> Condensed:
+    """Reduce a batch of rows to a triangular factor of [A b], for data that is seen only once.
+
+    The batch may be empty, or have fewer rows than columns. The parameters are those of `lstsq`.
+
+    Examples
+    --------
+    >>> import gpulev
+    >>> total = gpulev.condense([[1, 0]], [1]) + gpulev.condense([[1, 1], [1, 2]], [3, 5])
+    >>> total.rows, total.solve().x.round(12)
+    (3, array([1., 2.]))
+    """
+    b, weights = admit(b, "b"), admit_optional(weights, "weights")
+    with opened(A, others=(b, weights), device=device, progress=progress) as data:
+        return condensed(data.with_operands(b, weights), b.shape[1:])
+
+
+def condensed(data: Data, tail: tuple[int, ...]) -> Condensed:
+    data = data.with_nearby_algebra()
+    require_room(data.rows, 12 * data.shape[1], "condensing")
+    digest, bk = map_arrays(data.export, data.run(condensing.condense)), data.backend
+    rows = bk.xp.asarray(data.shape[0], bk.index_dtype) if bk.compiles else data.shape[0]
+    return Condensed(rows, digest, (data.shape[1], *tail), data.rows.dtype.name)

@@ -1,0 +1,47 @@
+"""The factors that the pullbacks need, for a library that differentiates from outside."""
+
+from functools import partial
+from typing import Any
+
+from .._algorithms.solve import batched
+from .._algorithms.solve.lstsq import whiten
+from .._algorithms.solve.scaling import Problem, in_range
+from .._backends import Array, epsilon
+from .._backends.derivatives import Whitening
+from .._inputs import admit, admit_optional, opened
+from .._rows import Rows
+from .._rows.stack import Stack
+from . import batches
+from .arguments import ridge_operand
+
+
+def for_callers_weights(whitening: Whitening, gain: Any) -> Whitening:
+    if gain is None:
+        return whitening
+    return whitening._replace(
+        p=(whitening.p * gain).astype(whitening.p.dtype), root=(whitening.root / gain).astype(whitening.p.dtype)
+    )
+
+
+def _of_rows(rows: Rows, ridge: Any, rcond: Any) -> Whitening:
+    return in_range(
+        lambda problem: for_callers_weights(whiten((problem, None)), problem.rows.gain), Problem.of(rows, ridge, rcond)
+    )
+
+
+def whitening_of(A: Any, weights: Any = None, ridge: Any = 0.0, rcond: Any = None) -> Whitening:
+    """For a matrix or a batch of them."""
+    A, weights = admit(A, "A"), admit_optional(weights, "weights")
+    if len(A.shape) == 2:
+        with opened(A) as data:
+            data = data.with_operands(weights=weights).with_nearby_algebra()
+            return data.run(_of_rows, ridge_operand(data.backend, ridge), rcond)
+
+    def together(stack: Stack) -> tuple[Any, Array]:
+        whiteners, conditions, done = batched.whiteners(stack, rcond)
+        distortions = 4 * epsilon(stack.dtype) * conditions
+        return Whitening(whiteners, 0 * whiteners, ~done, distortions, conditions), done  # no root without a null space
+
+    return Whitening(
+        *batches.applied(batches.batch_of(A, weights, ridge, {}), partial(whitening_of, rcond=rcond), together)
+    )
