@@ -20,6 +20,7 @@ from .scaling import Gradient, Problem
 _ROUNDS = 12
 _DIGITS_SHARE = 0.65  # of the precision's digits that one run of conjugate gradients is trusted to gain
 _PROBES = (2, 8, 32, 128)  # random vectors that look for null directions, until some are left over
+_SETTLED = 64  # epsilons of a null vector that its image may keep
 _NULL = 1e-5  # what is left of a random vector of unit entries, from which it is a null vector and not an error
 
 
@@ -81,7 +82,7 @@ def conjugate_gradients(
         tick()
         image = times(state.direction)
         curvature = bk.inner(state.direction, image)
-        active = state.active & (curvature > eps * eps**0.5 * bk.squares(state.direction))
+        active = state.active & (curvature > eps * bk.squares(state.direction))
         length = state.size * reciprocal(bk, curvature, active)
         left = state.left - length * image
         size = bk.inner(left, turned := precondition(left))
@@ -140,7 +141,9 @@ def null_space_of(problem: Problem, schur: Any) -> NullSpace | None:
 
     for count in _PROBES:
         probes = normal(bk, DEFAULT_KEY.branch(count), xp.arange(schur.size), count, bk.float_dtype)
-        null = schur.expanded(probes - inner(schur.times(probes), xp.zeros(count), MAX_STEPS).y)
+        for _ in range(2):  # an error in a null vector would make the systems that it is taken from inconsistent
+            probes = probes - inner(schur.times(probes), (_SETTLED * problem.eps) ** 2 * bk.squares(probes), MAX_STEPS).y
+        null = schur.expanded(probes)
         if parts is None:
             plain = xp.where(schur.sums(labels, 0 * null[:, :1].real + 1) > 1, null[:, :1], 0)
             squares, errors = (schur.sums(labels, abs2(part)) for part in (plain, schur.gram @ plain))
