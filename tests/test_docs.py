@@ -59,7 +59,7 @@ def test_curves_of_the_examples_fall(flights, name, options):
     assert (curves[:, -1] < curves[:, 0]).all()
 
 
-def test_training_example(flights):
+def test_training_example():
     """In a process of its own, since other JAX libraries would hide faults from the remaining tests."""
     if not all(map(importlib.util.find_spec, ("optax", "matplotlib"))):
         pytest.skip("optax or matplotlib is not installed")

@@ -22,7 +22,7 @@ CONDENSING_ERROR = 8  # epsilons that a certificate allows for all of this, whic
 _RUN = 32  # merges into one level before it moves up. Each rounds the whole level, so one long chain would lose digits
 _SMALL_FLOPS = 2e7  # up to which QR is as fast as anything
 _STABLE_CONDITION = 16  # up to which a Cholesky factor errs by about an epsilon
-_STABLE_INVERSE = 12  # how much multiplying by a preconditioner and its inverse may amplify rounding errors
+_STABLE_INVERSE = 50  # the size of |W| |R| for a preconditioner W and its inverse R; errors reach a twentieth of it
 
 
 class Digest(NamedTuple):

@@ -142,7 +142,9 @@ def null_space_of(problem: Problem, schur: Any) -> NullSpace | None:
     for count in _PROBES:
         probes = normal(bk, DEFAULT_KEY.branch(count), xp.arange(schur.size), count, bk.float_dtype)
         for _ in range(2):  # an error in a null vector would make the systems that it is taken from inconsistent
-            probes = probes - inner(schur.times(probes), (_SETTLED * problem.eps) ** 2 * bk.squares(probes), MAX_STEPS).y
+            probes = (
+                probes - inner(schur.times(probes), (_SETTLED * problem.eps) ** 2 * bk.squares(probes), MAX_STEPS).y
+            )
         null = schur.expanded(probes)
         if parts is None:
             plain = xp.where(schur.sums(labels, 0 * null[:, :1].real + 1) > 1, null[:, :1], 0)

@@ -172,6 +172,7 @@ class CompiledKernels(BlasKernels):
         product = tile if right is None else aligned_zeros(height, q + k, dtype)
         (part, out), squares = _sums(_round_up(q, 8), q + k, dtype), np.zeros((2, k))
         _loops().gram(a, _shift(block), b, root, factor, depths, q, tile, product, part, out, squares)
+        del part, tile, product  # beside a wide matrix, these are a good share of the memory
         upper = out[:q, :q]
         return np.where(np.tri(q, dtype=bool), upper.T, upper), out[:q, q : q + k], squares.sum(axis=0)
 
