@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import json
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -38,7 +35,7 @@ def numpy_lstsq(a: Array, b: Array) -> Array:
     return np.linalg.lstsq(a, b)[0]
 
 
-def measure(label: str, a: Array, b: Array, peers: dict[str, Callable[[Array, Array], Array]]) -> dict[str, Any]:
+def measure(label: str, a: Array, b: Array, peers: dict[str, Callable[[Array, Array], Array]]) -> None:
     """Print one line: each peer's time as a multiple of gpulev's, with its backward error in machine epsilons."""
     calls = {name: lambda peer=peer: peer(a, b) for name, peer in peers.items()}
     timed, of_a = race({"gpulev": lambda: gpulev.lstsq(a, b)} | calls), spectrum(a)
@@ -49,7 +46,6 @@ def measure(label: str, a: Array, b: Array, peers: dict[str, Callable[[Array, Ar
 
     others = "; ".join(f"{name} {time / seconds:.2f}x ({error(x)})" for name, (time, x) in timed.items())
     row(a.shape, label, solution.method, seconds, error(solution.x), others)
-    return {"shape": a.shape, "case": label, "gpulev": seconds} | {name: time for name, (time, _) in timed.items()}
 
 
 def main() -> None:
@@ -57,29 +53,23 @@ def main() -> None:
     parser.add_argument("shapes", nargs="*", type=shape_of, default=SHAPES, help="like 1e6x100")
     parser.add_argument("--variants", action="store_true", help="more peers, float32 and Fortran order instead")
     parser.add_argument("--flights", action="store_true", help="the flights table too")
-    parser.add_argument("--json", type=Path, help="a new file for the times, for bench.picture")
     options = parser.parse_args()
-    if options.json and options.json.exists():
-        parser.error(f"{options.json} exists already")
     describe_machine()
     heading("shape", "case", "route", "seconds", "backward error", "peers: time over gpulev's (backward error)")
     numpy, both = {"numpy": numpy_lstsq}, {"numpy": numpy_lstsq, "normal equations": normal_equations}
-    lines = []
     for shape in options.shapes:
         a, b = large_problem(*shape, 10)
         if options.variants:
-            lines.append(measure("condition 10", a, b, {"gels": gels, "scikit-learn": scikit_learn}))
-            lines.append(measure("float32", a.astype(np.float32), b.astype(np.float32), both))
-            lines.append(measure("Fortran order", np.asfortranarray(a), b, both))
+            measure("condition 10", a, b, {"gels": gels, "scikit-learn": scikit_learn})
+            measure("float32", a.astype(np.float32), b.astype(np.float32), both)
+            measure("Fortran order", np.asfortranarray(a), b, both)
         else:
-            lines.append(measure("condition 10", a, b, both))
-            lines.append(measure("condition 1e10", *large_problem(*shape, 1e10), numpy))
+            measure("condition 10", a, b, both)
+            measure("condition 1e10", *large_problem(*shape, 1e10), numpy)
     if options.flights:
         from examples.flights import regression
 
-        lines.append(measure("flights", *regression(), numpy))
-    if options.json:
-        options.json.write_text(json.dumps(lines))
+        measure("flights", *regression(), numpy)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def lsmr(a: Any, b: Any) -> Any:
     )
 
 
-def measure(name: str, a: Any, b: Any, scores: bool = False) -> dict[str, Any]:
+def measure(name: str, a: Any, b: Any, scores: bool = False) -> None:
     (seconds, solution), (theirs, x) = (
         race({"gpulev": lambda: gpulev.lstsq(a, b)})["gpulev"],
         clocked(lambda: lsmr(a, b)),
@@ -82,7 +82,6 @@ def measure(name: str, a: Any, b: Any, scores: bool = False) -> dict[str, Any]:
         f"{memory:.1f}x",
         scoring,
     )
-    return {"shape": a.shape, "gpulev": seconds, "lsmr": theirs}
 
 
 def main() -> None:

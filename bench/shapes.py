@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .timing import describe_machine, extra_memory, heading, race, row
 BATCHES, WIDE = [(10_000, 200, 8), (200, 5000, 40)], [(300, 20_000), (1000, 100_000)]
 
 
-def batch(shape: tuple[int, int, int], dtype: str) -> dict[str, Any]:
+def batch(shape: tuple[int, int, int], dtype: str) -> None:
     import torch
 
     a, b = (np.random.default_rng(0).standard_normal(size, dtype) for size in (shape, (*shape[:2], 1)))
@@ -38,7 +37,6 @@ def batch(shape: tuple[int, int, int], dtype: str) -> dict[str, Any]:
         *errors,
         f"{extra_memory(lambda: gpulev.lstsq(a, b)) / a.nbytes:.0%}",
     )
-    return {"shape": shape} | {name: seconds for name, (seconds, _) in timed.items()}
 
 
 def bootstrap() -> None:
@@ -49,7 +47,7 @@ def bootstrap() -> None:
     row((1000, *a.shape), "bootstrap weights", seconds, "", error, "", f"{extra_memory(call) / 1e6:.0f} MB")
 
 
-def wide(shape: tuple[int, int], condition: float) -> dict[str, Any]:
+def wide(shape: tuple[int, int], condition: float) -> None:
     a = np.ascontiguousarray(large_problem(*shape[::-1], condition)[0].T)
     b = a @ np.random.default_rng(0).standard_normal(shape[1])
     timed = race({"gpulev": lambda: gpulev.lstsq(a, b).x, "numpy": lambda: np.linalg.lstsq(a, b, rcond=1e-14)[0]})
@@ -70,7 +68,6 @@ def wide(shape: tuple[int, int], condition: float) -> dict[str, Any]:
         *errors,
         f"{extra_memory(lambda: gpulev.lstsq(a, b)) / a.nbytes:.0%}",
     )
-    return {"shape": shape} | {name: seconds for name, (seconds, _) in timed.items()}
 
 
 def main() -> None:

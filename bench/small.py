@@ -1,7 +1,6 @@
 """Small host problems beside `numpy.linalg.lstsq`."""
 
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from .timing import describe_machine, heading, race, repeated, row, shape_of
 SHAPES = [(100, 5), (1000, 10), (5000, 20), (20_000, 10), (10_000, 50)]
 
 
-def measure(shape: tuple[int, int]) -> dict[str, Any]:
+def measure(shape: tuple[int, int]) -> None:
     a, b = large_problem(*shape, 10)
     timed = race({"gpulev": lambda: gpulev.lstsq(a, b).x, "numpy": lambda: np.linalg.lstsq(a, b)[0]}, repeated)
     errors = [backward_error(a, b, x) / np.finfo(float).eps for _, x in timed.values()]
     row(shape, 1e6 * timed["gpulev"].seconds, f"{timed['numpy'].seconds / timed['gpulev'].seconds:.2f}x", *errors)
-    return {"shape": shape} | {name: seconds for name, (seconds, _) in timed.items()}
 
 
 def main() -> None:

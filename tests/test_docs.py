@@ -16,7 +16,9 @@ MODULES = [
 ]
 
 
-@pytest.mark.parametrize("name", [*MODULES, "gpulev.sklearn._regressors", "gpulev.sklearn._selector"])
+@pytest.mark.parametrize(
+    "name", [*MODULES, "gpulev.sklearn._regressors", "gpulev.sklearn._ridge_cv", "gpulev.sklearn._selector"]
+)
 def test_docstrings(name):
     failed, attempted = doctest.testmod(pytest.importorskip(name))
     assert attempted > failed == 0
@@ -25,7 +27,7 @@ def test_docstrings(name):
 @pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in page.read_text()], ids=lambda page: page.name)
 def test_examples_in_the_manual(page, request, monkeypatch, tmp_path):
     text = "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text(), re.DOTALL))
-    for library in re.findall(r">>> import (jax|dask|cupy)", text):
+    for library in re.findall(r">>> import (jax|dask|cupy|torch|pandas)", text):
         request.getfixturevalue("cupy") if library == "cupy" else pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     failed, attempted = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, page.name, None, 0))
@@ -57,6 +59,11 @@ def test_curves_of_the_examples_fall(flights, name, options):
     figure = importlib.import_module(f"examples.{name}").draw(**options)
     curves = np.array([line.get_ydata() for line in figure.axes[0].lines])
     assert (curves[:, -1] < curves[:, 0]).all()
+
+
+def test_influence_example(flights):
+    pytest.importorskip("matplotlib")
+    assert len(importlib.import_module("examples.influence").draw().axes[0].collections[0].get_offsets()) > 5000
 
 
 def test_training_example():

@@ -77,7 +77,7 @@ def absorbed(
     rcond = max(
         default_rcond(table.dtype, d + more), min(4 * (noise / np.where(explained, np.inf, after)).max(initial=0), 1e-3)
     )
-    return Absorbed(table[:, :-1], table[:, -1], rank, rcond, error, converged, found)
+    return Absorbed(table[:, :-1], table[:, -1], rank, rcond, error, converged, found.for_leverage())
 
 
 def leverage_of(found: Absorber, key: Key) -> tuple[Array, bool]:

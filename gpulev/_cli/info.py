@@ -10,7 +10,7 @@ from .. import __version__
 from .._backends import backend_named, why_no_gpu
 from .._backends.cupy import nvml
 
-_PACKAGES = ("numpy", "scipy", "numba", "jax", "cupy-cuda12x", "cupy-cuda13x", "cupy", "dask", "scikit-learn")
+_PACKAGES = ("numpy", "scipy", "numba", "jax", "torch", "cupy-cuda12x", "cupy-cuda13x", "cupy", "dask", "scikit-learn")
 
 
 def why_unavailable(backend: str) -> str | None:

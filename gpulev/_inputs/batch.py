@@ -12,7 +12,7 @@ from .._rows.stack import Members, Stack
 from .data import LIBRARY_NAMES
 from .door import backend_for
 from .family import Given
-from .precision import working_dtype
+from .precision import is_beyond, working_dtype
 
 
 class Operand(NamedTuple):
@@ -55,8 +55,11 @@ class Batch:
                 raise TypeError(f"A is a {mine} array but {name} is a {theirs} array; convert one to the other")
             if len(value.shape) < core:
                 raise ValueError(f"{name} has shape {value.shape}, but needs at least {core} dimension(s)")
+            array = value.loaded()
+            if name == "weights" and is_beyond(bk, array):
+                raise ValueError("the weights are beyond the range of JAX's float32; scale them, or enable x64")
             with bk.computing(first.array):
-                operands[name] = Operand(bk.asarray(value.loaded()), core)
+                operands[name] = Operand(bk.asarray(array), core)
         try:
             shape = np.broadcast_shapes(*(operand.batch_shape for operand in operands.values()))
         except ValueError:

@@ -16,7 +16,7 @@ from .._rows.progress import counting
 from . import diagnosis
 from .family import Given
 from .labels import Labels
-from .precision import narrowed, working_dtype
+from .precision import is_beyond, narrowed, working_dtype
 
 LIBRARY_NAMES = {"numpy": "NumPy", "cupy": "CuPy", "jax": "JAX"}
 
@@ -92,11 +92,7 @@ class Data:
             if weights.dtype.kind == "c":
                 raise TypeError(f"{weights.name} must be real, got dtype {weights.dtype}")
             values, gain = self._operand(weights, (1,)), None
-            if (
-                isinstance(values, np.ndarray)
-                and values.dtype.kind == "f"
-                and values.itemsize > bk.float_dtype.itemsize
-            ):
+            if is_beyond(bk, values):
                 values, gain = narrowed(values)
             rows = replace(rows, weights=rows.storage.align(values), gain=gain)
             data, names[1] = data.paired(weights), weights.name

@@ -32,9 +32,13 @@ def working_dtype(bk: Backend, dtypes: Iterable[Any]) -> DType:
 
 
 def narrowed(weights: Array) -> tuple[Array, Any]:
-    """Host weights in units that float32 can hold, and the factor that this puts on their roots, or None."""
+    """Host weights in units that float32 can hold, and the factor that this puts on their roots."""
     half = math.frexp(float(weights.max()))[1] // 2
-    if abs(2 * half) < _SAFE_EXPONENT:
-        return weights, None
     with np.errstate(over="ignore", under="ignore"):
         return np.ldexp(weights, -2 * half), np.float32(2.0**-half)
+
+
+def is_beyond(bk: Backend, weights: Any) -> bool:
+    """Whether host weights would be lost on their way to a backend that has no float64."""
+    wider = isinstance(weights, np.ndarray) and weights.dtype.kind == "f" and weights.itemsize > bk.float_dtype.itemsize
+    return wider and weights.size > 0 and abs(math.frexp(float(weights.max()))[1]) >= _SAFE_EXPONENT

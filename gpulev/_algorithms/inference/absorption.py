@@ -54,6 +54,10 @@ class Absorber(NamedTuple):
             worst, converged = max(worst, float(refined.error.max())), converged and bool(refined.converged)
         return worst, converged
 
+    def for_leverage(self) -> "Absorber":
+        """Without what only solves need, which cannot be pickled."""
+        return self._replace(reduced=self.reduced and self.reduced._replace(shortened=None), null=None)
+
     def leverage(self, key: Key, columns: int) -> tuple[Scored, bool]:
         """And whether it is exact."""
         problem, system = self.problem, self.system

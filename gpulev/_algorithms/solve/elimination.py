@@ -25,7 +25,7 @@ _QUICK_FLOPS = 3e3  # for each entry of the sparse Gram matrix: what some hundre
 class Reduced(NamedTuple):
     system: System
     whitener: Array  # of the Schur complement
-    shortened: Callable[[Array], Array]
+    shortened: Any  # a function that takes solutions off the null space
     rank: int
     condition: float
 

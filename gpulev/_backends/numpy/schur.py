@@ -60,6 +60,9 @@ class Schur:
         self.back, self.corner = lower[:, self.first], lower[:, self.rest]
         self.coupling = self.back.T.conj().tocsr()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "preconditioner"}
+
     @property
     def size(self) -> int:
         return len(self.rest)

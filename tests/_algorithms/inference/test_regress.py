@@ -1,5 +1,7 @@
 """`regress` against statsmodels, definitions and real refits."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -135,6 +137,7 @@ def test_huge_factors_are_estimated_or_refused(monkeypatch):
     ):
         monkeypatch.setattr(f"gpulev.{name}", 0)
     first, second = (gpulev.regress(X, Y, absorb=[GROUPS, OTHERS], covariance="HC2", rng=1) for _ in range(2))
+    second = pickle.loads(pickle.dumps(second))
     assert not first.leverage_is_exact and "estimated" in str(first) and np.array_equal(first.leverage, second.leverage)
     assert 0 < abs(first.leverage / exact - 1).max() < 0.4
     with pytest.raises(ValueError, match="cross the clusters"):

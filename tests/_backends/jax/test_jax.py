@@ -22,6 +22,10 @@ FUNCTIONS = {
     "sketch": lambda a, b, key: [gpulev.sketch(a, 9, kind=kind, rng=key) for kind in ("sparse", "gaussian")],
     "leverage_scores": lambda a, b, key: gpulev.leverage_scores(a, rank=2, ridge="auto"),
     "estimate_leverage": lambda a, b, key: gpulev.estimate_leverage(a, sketch_size=6 * a.shape[1], jl_dim=2, rng=key),
+    "wide": lambda a, b, key: gpulev.lstsq(a.T, b[: a.shape[1]], ridge=0.3).x,
+    "ridge_path": lambda a, b, key: (
+        (path := gpulev.ridge_path(a, b, b[:2] ** 2, intercept=True)).x.sum() * path.loo_error
+    ),
     "coherence": lambda a, b, key: gpulev.coherence(a),
     "sample_rows": lambda a, b, key: [
         gpulev.sample_rows(b * b, 5, method=method, rng=key).apply(a)
