@@ -65,7 +65,8 @@ def main(cases):
     for name, outer, inner in (case.split(",") for case in cases):
         print(name, outer, inner, flush=True)
         faulthandler.dump_traceback_later(SECONDS, exit=True)
-        expected = by_differences(outer, by_differences(inner, base(name, jax.numpy if name in SPLIT else np)))(0.0)
+        split = name in SPLIT and "shard_map" not in (outer, inner)
+        expected = by_differences(outer, by_differences(inner, base(name, jax.numpy if split else np)))(0.0)
         if name in CONSTANT and {outer, inner} & {"grad", "jvp"}:
             expected = 0.0
         with jax.set_mesh(mesh if "shard_map" in (outer, inner) else None):

@@ -57,7 +57,7 @@ def regress(
     >>> import gpulev
     >>> fit = gpulev.regress([0, 1, 2, 3], [1, 3, 4, 8], intercept=True, covariance="HC1")
     >>> fit.names, fit.x.round(3), fit.standard_errors.round(3)
-    (['intercept', 'x0'], array([0.7, 2.2]), array([0.358, 0.286]))
+    (['intercept', 'x0'], array([0.7, 2.2]), array([0.393, 0.359]))
     """
     kind = arguments.choice("covariance", covariance or ("classical" if clusters is None else "CR1"), tuple(POWERS))
     if kind.startswith("CR") != (clusters is not None):

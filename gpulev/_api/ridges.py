@@ -65,7 +65,7 @@ def ridge_path(
     >>> import gpulev
     >>> path = gpulev.ridge_path([[1], [2], [3], [4]], [1, 3, 2, 3], [0.1, 1, 10])
     >>> path.loo_error.round(2), float(path.best_ridge)
-    (array([0.82, 0.76, 1.32]), 1.0)
+    (array([0.85, 0.79, 1.16]), 1.0)
     """
     intercept = bool(arguments.choice("intercept", intercept, (True, False)))
     b, weights, ridges = admit(b, "b"), admit_optional(weights, "weights"), admit(ridges, "ridges")

@@ -81,7 +81,7 @@ def summarised(
         factors = {"CR1": count / (count - 1) * (n - 1) / (n - rank + uncounted), "CR2": 1, "CR3": (count - 1) / count}
         middle = scores.T @ scores.conj() * factors[kind]
     elif kind == "classical":
-        middle = np.eye(data.shape[1] or 1) * squares / (n - rank)
+        middle = np.eye(data.rows.shape[1]) * squares / (n - rank)
     else:
         middle = host(
             data.run(middles.by_rows, fitted, model.absorbed[0] if POWERS[kind] else None, power=POWERS[kind])
@@ -144,7 +144,7 @@ def _cluster_scores(model: Model, sample: Sample, groups: Groups, power: float) 
     sizes = np.bincount(groups.codes[order])
     starts, padded = np.cumsum(sizes) - sizes, 2 ** np.ceil(np.log2(sizes)).astype(int)
     for size in np.unique(padded).tolist():  # clusters of like size are taken together
-        alike, step = np.flatnonzero(padded == size), middles.clusters_at_once(size, data.shape[1])
+        alike, step = np.flatnonzero(padded == size), middles.clusters_at_once(size, data.rows.shape[1])
         for chosen in np.split(alike, range(step, len(alike), step)):
             members = order[starts[chosen, None] + np.minimum(np.arange(size), sizes[chosen, None] - 1)]
             weights = (np.arange(size) < sizes[chosen, None]) * (

@@ -63,6 +63,9 @@ class InterceptKernels(Kernels):
     def sparse_square(self, block: Block, rough: bool, column: Array | None = None) -> Any:
         return self.inner.sparse_square(_bare(block), rough, block.a.column)
 
+    def row_squares(self, block: Block) -> Array:
+        return self.inner.row_squares(_bare(block)) + abs2(block.a.column[:, 0])
+
     def column_squares(self, block: Block) -> Array:
         return self.backend.xp.concatenate([self.inner.column_squares(_bare(block)), self.squares_of(block.a.column)])
 

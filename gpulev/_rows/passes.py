@@ -244,7 +244,7 @@ class Rows:
             self.fetched(self.storage.take(*self.storage.backend.send(chosen), self.dtype)),
             chosen[1][:, None],
         )
-        rows = rows if self.shift is None else rows - factors * self.backend.asarray(self.shift)
+        rows = rows if self.shift is None else rows - factors * self.fetched(self.shift)
         return self.backend.xp.concatenate([rows, factors], axis=1) if self.ones else rows
 
     def summed(self, label: str, kernel: Kernel, columns: int, least: int = 256) -> Any:

@@ -83,6 +83,6 @@ def test_progress(monkeypatch, terminal, progress, shown):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr("gpulev._rows.streamed._BAR_DELAY", 0)
+    monkeypatch.setattr("gpulev._rows.progress._DELAY", 0)
     gpulev.tsqr(Source(problem(N, D)[0]), progress=progress)
     assert ("QR" in screen.getvalue()) if shown else screen.getvalue() == ""

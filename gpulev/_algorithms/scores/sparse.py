@@ -1,6 +1,7 @@
 """Scores of a sparse matrix with very many columns: those of the eliminated ones, and those of what they leave."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from ..._backends import Array, Key, adjoint, epsilon, real_dtype
@@ -19,17 +20,18 @@ _DISTORTION = 5e-10  # scores are promised to 1e-9
 
 
 def _summed(problem: Problem, system: System, panels: Iterable[Array]) -> Array:
-    """A row meets at most one eliminated column, so one vector stands for them all."""
+    """The eliminated columns are orthogonal already. Each of the panels is orthonormal to them."""
     bk, rows, norms, total = problem.backend, problem.rows, system.norms[:, None], 0
     if system.schur is not None:
-        total = bk.widen(rows.row_norms((system.schur.chosen & system.live)[:, None] / norms))
+        roots = bk.cast((system.schur.chosen & system.live) / system.norms, real_dtype(rows.dtype))
+        total = bk.widen(replace(rows, column_roots=roots).row_norms())
     for panel in panels:
         total = total + bk.widen(rows.row_norms(problem.spoiled(panel / norms)))
     return bk.cast(bk.xp.minimum(total, 1), real_dtype(rows.dtype))
 
 
 def by_reduced_factor(problem: Problem, reduced: Reduced) -> Array | None:
-    """Exact scores, or None if the factor is too rough for them and there is no room to polish it."""
+    """Exact scores, or None if the factor is too rough for them, as their sum may show."""
     bk, system, whitener = problem.backend, reduced.system, reduced.whitener
     d, count = len(system.norms), whitener.shape[1]
     if count and 4 * epsilon(bk.float_dtype) * reduced.condition**2 > max(_DISTORTION, problem.eps):
@@ -38,7 +40,10 @@ def by_reduced_factor(problem: Problem, reduced: Reduced) -> Array | None:
         square = problem.without_b().gram(system.schur.expanded(whitener) / system.norms[:, None]).square
         whitener = whitener @ bk.invert_upper(bk.cholesky(square))
     step = max(1, _PANEL_ENTRIES // d)
-    return _summed(problem, system, (system.schur.expanded(whitener[:, i : i + step]) for i in range(0, count, step)))
+    scores = _summed(problem, system, (system.schur.expanded(whitener[:, i : i + step]) for i in range(0, count, step)))
+    excess = scores.sum(dtype=bk.float_dtype) - reduced.rank  # a ridge takes some of the sum
+    slack = max(1e-8, 100 * problem.eps * reduced.condition) * reduced.rank
+    return scores if excess <= slack and (excess >= -slack or problem.penalty is not None) else None
 
 
 def exact_sparse(rows: Rows, ridge: Any, rcond: Any, *, plan: Plan) -> Array | None:

@@ -55,6 +55,12 @@ def system_of(problem: Problem, eliminate: bool, rough: bool = False) -> System:
     return System(norms, squares > 0, None if gram is None else rows.storage.kernels.schur(gram, penalty, norms))
 
 
+class _Best(NamedTuple):
+    y: Array
+    left: Array
+    squares: Array
+
+
 class _Search(NamedTuple):
     y: Array
     left: Array
@@ -62,6 +68,7 @@ class _Search(NamedTuple):
     size: Array
     active: Array
     steps: Any
+    best: _Best
 
 
 def conjugate_gradients(
@@ -73,7 +80,10 @@ def conjugate_gradients(
     enough: Array,
     budget: Any,
 ) -> Correction:
-    """For each column of g by itself. One stops where only the rounding errors in a null space are left to follow."""
+    """For each column of g by itself.
+
+    Rounding errors in a null space cannot be solved for, and would lead the steps astray, so the best one is kept.
+    """
     xp = bk.xp
     unit = safe_norms(bk, bk.squares(g))
     enough = xp.maximum(enough / unit / unit, eps ** (2 * _DIGITS_SHARE))
@@ -86,14 +96,17 @@ def conjugate_gradients(
         length = state.size * reciprocal(bk, curvature, active)
         left = state.left - length * image
         size = bk.inner(left, turned := precondition(left))
-        active = active & (bk.squares(left) > enough) & (size > 0)
+        now = _Best(state.y + length * state.direction, left, bk.squares(left))
+        best = _Best(*(xp.where(now.squares < state.best.squares, *pair) for pair in zip(now, state.best, strict=True)))
+        active = active & (now.squares > enough) & (size > 0) & (now.squares * eps < best.squares)
         direction = turned + size * reciprocal(bk, state.size, active) * state.direction
-        return _Search(state.y + length * state.direction, left, direction, size, active, state.steps + 1)
+        return _Search(now.y, left, direction, size, active, state.steps + 1, best)
 
     first = precondition(left := g / unit)
-    start = _Search(0 * first, left, first, bk.inner(left, first), bk.squares(left) > enough, 0)
+    best = _Best(0 * first, left + 0 * first, bk.squares(left))
+    start = _Search(best.y, best.left, first, bk.inner(left, first), best.squares > enough, 0, best)
     end = bk.while_loop(lambda state: state.active.any() & (state.steps < budget), step, start)
-    return Correction(end.y * unit, end.left * unit, end.steps)
+    return Correction(end.best.y * unit, end.best.left * unit, end.steps)
 
 
 def by_passes(problem: Problem, system: System) -> Solver:

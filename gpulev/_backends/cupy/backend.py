@@ -104,7 +104,7 @@ class CupyBackend(Backend):
         return members.CudaMembers() if count and columns <= members.WIDEST and rows <= _MEMBER_ROWS * count else None
 
     def triangle(self, matrix: Array) -> Array:
-        if matrix.dtype.kind == "c" or matrix.shape[1] > members.WIDEST or 0 in matrix.strides:
+        if matrix.dtype.kind == "c" or matrix.shape[1] > min(members.WIDEST, len(matrix)) or 0 in matrix.strides:
             return super().triangle(matrix)
         return self.cast(members.tall_triangle(matrix), matrix.dtype)
 

@@ -22,11 +22,12 @@ _FILL = 8  # products for each entry of G, up to which S is formed
 _HUB_SHARE = 1 / 8  # of all columns that a dense one meets
 _FEW_CYCLES = 4000  # a graph with no more has a sparse factor that takes well under a second
 _BAND_FLOPS = 2e9
-_SHIFT = 1e-11  # makes a singular S regular, and stays below the eigenvalues of a chain of 100,000
+_SHIFT = 1e-8  # makes a singular S regular. Less would amplify rounding errors along its null space
+_ZERO = 1e-11  # what rounding leaves on the diagonal for a column that the eliminated ones explain
 
 
 def independent_columns(gram: Any) -> Array:
-    """Flags for a large set of columns of which no two meet.
+    """Flags for a large set of columns that are orthogonal to each other.
 
     Taking the columns of fewest entries first would let a few small levels of one factor block most of another. So
     neighbours first compete for a unit of weight, which the more numerous side wins.
@@ -114,8 +115,8 @@ class Schur:
     def preconditioner(self) -> Callable[[Array], Array]:
         """The diagonal of S. But where few links join the columns, iterations are many and a factor is sparse."""
         diagonal = 1 - np.bincount(self.coupling.indices, abs2(self.coupling.data), self.size)
-        inverse = np.where(diagonal > _SHIFT, 1 / np.maximum(diagonal, _SHIFT), 0)[:, None]
-        plain = np.flatnonzero(self._plain[self.rest] & (diagonal > _SHIFT))
+        inverse = np.where(diagonal > _ZERO, 1 / np.maximum(diagonal, _ZERO), 0)[:, None]
+        plain = np.flatnonzero(self._plain[self.rest] & (diagonal > _ZERO))
         block = None if self._formed is None or not len(plain) else self._formed[plain][:, plain]
         if block is None or not _factors_cheaply(block):
             return lambda vectors: inverse * vectors

@@ -197,3 +197,7 @@ def test_no_temporary_as_large_as_x():
         < 0.25 * x.nbytes
     )
     assert found[0].sum() == pytest.approx(51)
+
+
+def test_an_intercept_alone():
+    assert_close(gpulev.regress(X[:, :0], Y, intercept=True).standard_errors, [Y.std(ddof=1) / n**0.5], 1e-13)

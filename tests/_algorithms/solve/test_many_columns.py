@@ -24,12 +24,14 @@ def design(kind):
         "singletons": [np.where(np.arange(len(firm)) < 30, np.arange(len(firm)), -1)],
     }.get(kind, [])
     a = scipy.sparse.hstack([found.matrix(), *map(dummies, more), scipy.sparse.csr_array((len(firm), 1))], "csr")
+    if kind == "contrasts":  # columns that share their rows, and are orthogonal all the same
+        a = scipy.sparse.hstack([a, dummies(worker).multiply(np.tile([1, -1, 0, 0], 330)[:, None])[:, ::3]], "csr")
     if kind == "shuffled":
         a = a[:, rng.permutation(a.shape[1])] @ scipy.sparse.diags_array(rng.uniform(0.1, 7, a.shape[1]))
     return (
         a.tocsr() * (1 + 1j if kind == "complex" else 1),
         np.c_[found.y, rng.standard_normal(len(firm))],
-        rng.exponential(size=len(firm)) * (np.arange(len(firm)) > 5),
+        (1 if kind == "contrasts" else rng.exponential(size=len(firm))) * (np.arange(len(firm)) > 5),
     )
 
 
@@ -45,7 +47,7 @@ def answers(kind, ridge, unit=False):
     return x / norms[:, None], rank, (abs(basis) ** 2).sum(axis=1), values[0] / values[rank - 1]
 
 
-KINDS = ["plain", "disconnected", "singletons", "nested", "shuffled", "three factors", "chain", "complex"]
+KINDS = ["plain", "disconnected", "singletons", "nested", "shuffled", "three factors", "chain", "complex", "contrasts"]
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.3])
