@@ -79,7 +79,7 @@ def _by_eigenvectors(problem: Problem, gram: Array, cross: Array, norms: Array) 
     squares, vectors = xp.maximum(squares[::-1], 0), vectors[:, ::-1]
     noise, cutoff = NOISE * problem.eps * squares[0], problem.rcond**2 * squares[0]
     kept = squares > xp.maximum(noise, cutoff)
-    part = truncated(bk, xp.sqrt(squares), vectors, kept, cross)
+    part = truncated(bk, xp.sqrt(squares), vectors, kept, cross, gram.diagonal() != 0)
     part = part._replace(projection=adjoint(part.inverse) @ cross)
     gap = (cutoff > noise) | ~((squares > noise / 4) & (squares < 4 * noise)).any()
 

@@ -28,7 +28,10 @@ def _by_svd_and_pass(problem: Problem, root: Array, projection: Array, norms: Ar
     left, values, right = bk.svd(root)
     kept = values > problem.rcond * values[0]
     certain = kept & (values > _NOISE * problem.eps * values[0])
-    plain, fewer = (truncated(bk, values, adjoint(right), mask, adjoint(left) @ projection) for mask in (kept, certain))
+    plain, fewer = (
+        truncated(bk, values, adjoint(right), mask, adjoint(left) @ projection, (root != 0).any(axis=0))
+        for mask in (kept, certain)
+    )
 
     def checked() -> Part:
         part, null = confirmed_null(problem, fewer, norms, values[0] ** 2, _NOISE * problem.eps * fewer.condition)

@@ -45,7 +45,9 @@ def confirmed_null(problem: Problem, part: Part, norms: Array, largest: Array, d
 
     start = _Null(part.null, xp.zeros(part.null.shape[1], norms.dtype), True, 0)
     null, left, _, _ = bk.while_loop(lambda state: state.rounds < _NULL_ROUNDS * state.moving, improve, start)
-    root = part.root - (part.root @ null) @ adjoint(null)  # so that it has the refined null space
+    root = (part.root - (part.root @ null) @ adjoint(null)) * (part.root != 0).any(
+        axis=0
+    )  # with the refined null space
     return part._replace(root=root, null=null, dropped=xp.sqrt(left.sum())), (
         left <= 1.01 * problem.rcond**2 * largest
     ).all()

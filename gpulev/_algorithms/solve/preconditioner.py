@@ -81,13 +81,16 @@ def whole(bk: Backend, root: Array, projection: Array) -> Part:
     return Part(inverse, root, null, xp.asarray(len(root), bk.index_dtype), condition, 0 * condition, projection)
 
 
-def truncated(bk: Backend, values: Array, vectors: Array, kept: Array, projection: Array) -> Part:
-    """Keep some of the singular values, which fall, and the right singular vectors, which are columns."""
+def truncated(bk: Backend, values: Array, vectors: Array, kept: Array, projection: Array, live: Array) -> Part:
+    """Keep some of the singular values, which fall, and the right singular vectors, which are columns.
+
+    Columns that are not `live` are zero. They must stay so, as they have no size to measure rounding errors by.
+    """
     xp, rank = bk.xp, kept.sum(dtype=bk.index_dtype)
-    inverted = reciprocal(bk, values, kept)
+    inverted, used = reciprocal(bk, values, kept), vectors * live[:, None]
     return Part(
-        inverse=vectors * inverted[None, :],
-        root=(values * kept)[:, None] * adjoint(vectors),
+        inverse=used * inverted[None, :],
+        root=(values * kept)[:, None] * adjoint(used),
         null=bk.leading(vectors[:, ::-1], len(values) - rank),
         rank=rank,
         condition=xp.maximum(values[0] * inverted.max(), 1),
@@ -110,7 +113,7 @@ def unit_root(problem: Problem, triangle: Array) -> tuple[Array, Array, Array, A
 def by_svd(problem: Problem, root: Array, projection: Array, norms: Array) -> Part:
     left, values, right = problem.backend.svd(root)
     kept = values > problem.rcond * values[0]
-    return truncated(problem.backend, values, adjoint(right), kept, adjoint(left) @ projection)
+    return truncated(problem.backend, values, adjoint(right), kept, adjoint(left) @ projection, (root != 0).any(axis=0))
 
 
 def from_triangle(

@@ -80,3 +80,13 @@ def test_condition(backend, method):
         options = {"weights": weights, "ridge": ridge, "method": method}
         found = [backend.lstsq(a, b, **options)] + [backend.factor(a, **options)] * (backend.name != "jax")
         assert all(0.1 < each.condition * values[-1 if ridge else -2] / values[0] < 10 for each in found)
+
+
+@pytest.mark.parametrize("shape", [(12, 30), (40, 12)])
+@pytest.mark.parametrize("size", [1e-50, 1e50])
+def test_zero_columns_beside_tiny_or_huge_ones(eager, shape, size):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((shape[0], 7)) @ rng.standard_normal((7, shape[1])), rng.standard_normal(shape[0])
+    a[:, 1::3] = 0
+    for method in ["auto", *ROUTES]:
+        assert_close(eager.lstsq(a * size, b, method=method).x * size, np.linalg.lstsq(a, b)[0], 1e-12)
