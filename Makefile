@@ -6,7 +6,7 @@ PYTEST = -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 # A driver alone has neither cuBLAS nor cuSOLVER.
 CUDA_LIBRARIES = $(if $(shell nvidia-smi --list-gpus 2>/dev/null | grep GPU\ 0),"cupy-cuda13x[ctk]")
 
-.PHONY: demo test lint test-minimal test-oldest test-transformations
+.PHONY: demo test lint test-minimal test-oldest test-all
 
 demo: .venv/demo-installed
 	.venv/bin/python -m examples.demo
@@ -14,9 +14,9 @@ demo: .venv/demo-installed
 test: .venv/dev-installed
 	.venv/bin/python $(PYTEST) $(ARGS)
 
-# Every function under every pair of JAX's transformations. It takes about an hour.
-test-transformations: .venv/dev-installed
-	GPULEV_ALL_TRANSFORMATIONS=1 .venv/bin/python $(PYTEST) -o faulthandler_timeout=0 -k pairs_of_transformations
+# With the combinations that `test` leaves out to save time. It takes over an hour.
+test-all: .venv/dev-installed
+	GPULEV_ALL_COMBINATIONS=1 .venv/bin/python $(PYTEST) -o faulthandler_timeout=0 $(ARGS)
 
 lint: .venv/dev-installed
 	.venv/bin/ruff check .

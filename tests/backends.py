@@ -2,8 +2,10 @@
 
 import dataclasses
 import importlib
+import os
 
 import numpy as np
+import pytest
 import scipy.sparse
 
 import gpulev
@@ -12,6 +14,13 @@ from gpulev._backends import backend_named, library_of
 # Just large enough for "auto" to leave plain QR. Tests share this shape, since JAX compiles once for each.
 N, D = 6000, 44
 ROUTES = ["gram", "sketch_gram", "sketch_iterate", "qr"]
+ALL_COMBINATIONS = bool(os.environ.get("GPULEV_ALL_COMBINATIONS"))
+
+
+def leave_out(slow):
+    """Each combination costs JAX a compilation, and the emulator is slow, so `make test` runs a sample there."""
+    if slow and not ALL_COMBINATIONS:
+        pytest.skip("`make test-all` runs this combination")
 
 
 class Backend:

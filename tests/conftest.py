@@ -23,9 +23,10 @@ if importlib.util.find_spec("jax"):
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # CuPy shares the GPU
     import jax
 
-    # Compiling is most of these tests' time, and these settings cut it to a third. Other versions may lack the flag.
+    # Compiling is most of these tests' time, and these settings cut it to a third. Other versions may lack the flags.
     if jax.__version__.startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+        flags = "cpu_use_fusion_emitters=false", "backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in flags))
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -16,7 +16,8 @@ from ._backends.jax.test_jax import FUNCTIONS
 TRANSFORMS = ("jit", "vmap", "grad", "jvp", "scan", "checkpoint", "shard_map")
 PAIRS = list(itertools.product(TRANSFORMS, repeat=2))
 CONSTANT = {"estimate_leverage", "embedding_distortion", "select_columns"}  # whose derivative is zero by definition
-SPLIT = {"sample_rows", "sampled_lstsq", "sampled_matmul"}  # whose rows depend on the number of devices
+# Their rows depend on the number of devices.
+SPLIT = {"sample_rows", "sampled_lstsq", "sampled_matmul", "embedding_distortion"}
 SECONDS, STEP = 120, 1e-4
 RNG = np.random.default_rng(0)
 A, V, B = RNG.standard_normal((40, 3)), RNG.standard_normal((40, 3)) / 9, RNG.standard_normal(40)

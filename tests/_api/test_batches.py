@@ -8,7 +8,7 @@ import pytest
 import gpulev
 from bench.reference import large_problem, scores
 
-from ..backends import assert_close
+from ..backends import assert_close, leave_out
 
 
 def mixed(n=203, d=6, dtype="f8"):
@@ -22,6 +22,7 @@ def mixed(n=203, d=6, dtype="f8"):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-13), ("f4", 1e-5)])
 def test_members_equal_their_own_solves(backend, dtype, tolerance):
+    leave_out(backend.name == "jax" and dtype == "f4")
     a, b, weights = mixed(dtype=dtype)
     ridge = np.array([[0], [0.3]])
     found, scored = (

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import gpulev
 from bench.reference import gaussian, scores
-from tests.backends import assert_close
+from tests.backends import assert_close, leave_out
 
 HILBERT = scipy.linalg.hilbert(100)
 
@@ -47,8 +47,7 @@ def test_columns_are_drawn_by_the_named_scores(backend, kind):
 
 @pytest.mark.parametrize("dtype", ["f8", "c8"])
 def test_cur_competes_with_the_truncated_svd(backend, dtype):
-    if (backend.name, dtype) == ("jax", "c8"):
-        pytest.skip("on JAX each type is a compilation")
+    leave_out((backend.name, dtype) == ("jax", "c8"))
     a = nearly_rank_3(dtype)
     c, u, r, columns, rows = backend.cur(a, 3, rng=0)
     assert (len(set(columns)), len(set(rows)), u.dtype) == (12, 12, dtype)

@@ -5,7 +5,7 @@ import pytest
 
 import gpulev
 from bench.reference import problem
-from tests.backends import ROUTES, D, N
+from tests.backends import ROUTES, D, N, leave_out
 
 SAMPLE = gpulev.sample_rows(np.ones(N), 100, rng=0)
 ON_A = {
@@ -29,6 +29,7 @@ ON_A = {
 
 @pytest.mark.parametrize("function", ON_A)
 def test_bad_value_in_the_matrix(backend, function):
+    leave_out(backend.name == "jax" and function in ("tsqr reduced", "gaussian", "column scores", "distortion", "cur"))
     for value in (np.nan, -np.inf):
         a = problem(N, D)[0]
         a[[4321, 5000], [7, 0]] = value

@@ -5,7 +5,7 @@ import pytest
 
 import gpulev
 from bench.reference import gaussian, problem, scores
-from tests.backends import ROUTES, D, N, assert_close
+from tests.backends import ROUTES, D, N, assert_close, leave_out
 
 
 def by_numpy(a, b, weights=None, ridge=0.0):
@@ -26,8 +26,9 @@ def general(dtype):
 @pytest.mark.parametrize("method", ["auto", *ROUTES])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-12), ("f4", 1e-4), ("c16", 1e-12), ("c8", 1e-4)])
 def test_weights_ridge_and_targets(backend, method, dtype, tolerance):
-    if backend.name == "jax" and (method, dtype) not in (("auto", "f8"), ("auto", "c16"), ("sketch_iterate", "c8")):
-        pytest.skip("on JAX each combination is a compilation; three stand for all")
+    leave_out(
+        backend.name == "jax" and (method, dtype) not in (("auto", "f8"), ("auto", "c16"), ("sketch_iterate", "c8"))
+    )
     a, b, weights = general(dtype)
     for ridge in (0.0, 300.0):
         solution, (x, norms) = (
@@ -57,6 +58,7 @@ def test_very_wide_needs_no_square_factor():
 
 
 def test_wide_factorization(backend):
+    leave_out(backend.name == "jax")
     a = np.random.default_rng(1).standard_normal((8, 30))
     factored, new = backend.factor(a), np.ones((1, 30))
     assert_close(np.linalg.svd(a @ factored.preconditioner)[1], np.ones(8), 1e-12)
@@ -99,8 +101,7 @@ def test_results_repeat_and_leave_the_global_generator_alone():
 @pytest.mark.parametrize("method", ["auto", *ROUTES])
 @pytest.mark.parametrize("ridge", [0.0, 300.0])
 def test_factorization(backend, method, ridge):
-    if backend.name == "jax" and method != "auto":
-        pytest.skip("on JAX each route is a compilation; 'auto' holds three of them")
+    leave_out(backend.name == "jax" and method != "auto")
     a, b, weights = general("f8")
     factored, weighted = backend.factor(a, weights=weights, ridge=ridge, method=method), np.sqrt(weights)[:, None] * a
     assert factored.rank == (D if ridge else D - 2)

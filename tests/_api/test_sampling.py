@@ -8,7 +8,7 @@ import scipy.stats
 
 import gpulev
 from bench.reference import gaussian, problem
-from tests.backends import D, N, assert_close
+from tests.backends import D, N, assert_close, leave_out
 
 METHODS = ["multinomial", "hybrid", "without_replacement"]
 SCORES = np.array([30, 0, 1, 2, 9, 0, 1, 3, 1, 4.0])
@@ -88,6 +88,7 @@ def test_apply(backend, dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_sampled_lstsq_solves_the_sampled_problem(backend, method):
+    leave_out(backend.name == "jax" and method == "hybrid")
     a, b = problem(N, D, residual=1)[0], np.random.default_rng(0).standard_normal((N, 2))
     result = backend.sampled_lstsq(a, b, size=400, method=method, rng=0)
     rows, weights = result.sample.indices, result.sample.weights[:, None]

@@ -7,7 +7,7 @@ import scipy.sparse
 import gpulev
 from bench.reference import gaussian, problem
 
-from ...backends import N, assert_close
+from ...backends import N, assert_close, leave_out
 from ...storages import Source
 
 RIDGES = np.array([3.0, 1e-7, 0.05])
@@ -42,6 +42,7 @@ def refits(a, b, weights, ridges, intercept):
     [((40, 5), "f8", np.asarray), ((9, 20), "f8", np.asarray), ((40, 5), "c16", scipy.sparse.csr_array)],
 )
 def test_matches_refits(backend, shape, dtype, store, intercept):
+    leave_out(backend.name == "jax" and intercept != (dtype == "f8"))
     a, b, weights = case(*shape, dtype)
     (x, errors), path = (
         refits(a, b, weights, RIDGES, intercept),

@@ -5,7 +5,7 @@ import pytest
 
 import gpulev
 from bench.reference import gaussian, problem, scores
-from tests.backends import D, N, assert_close
+from tests.backends import D, N, assert_close, leave_out
 
 KINDS = {"plain": {}, "ridge": {"ridge": 0.3}, "rank": {"rank": 4}, "auto": {"rank": 4, "ridge": "auto"}}
 
@@ -24,8 +24,7 @@ def share_within_factor_2(estimates, exact):
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize(("shape", "dtype"), [((60, 12), "c16"), ((12, 60), "f8"), ((20, 20), "f4")], ids=str)
 def test_exact(backend, shape, dtype, axis, kind):
-    if backend.name == "jax" and (dtype, axis) not in (("c16", 1), ("f8", 0)):
-        pytest.skip("on JAX each combination is a compilation; two shapes stand for all")
+    leave_out(backend.name == "jax" and (dtype, axis) not in (("c16", 1), ("f8", 0)))
     a = decaying(*shape, dtype)
     found = backend.leverage_scores(a, axis=axis, **KINDS[kind])
     assert found.dtype == np.finfo(dtype).dtype
@@ -68,8 +67,7 @@ def test_estimates_with_the_default_projection(coherent):
     ("shape", "axis"), [((1500, 300), 0), ((300, 1500), 0), ((1500, 300), 1), ((500, 500), 1)], ids=str
 )
 def test_low_rank_estimates(backend, shape, axis, ridge):
-    if backend.name == "jax" and shape[0] != 300:
-        pytest.skip("on JAX each shape is a compilation; one stands for all")
+    leave_out(backend.name == "jax" and shape[0] != 300)
     a = decaying(*shape)
     estimates, exact = (
         backend.estimate_leverage(a, rank=8, ridge=ridge, axis=axis, rng=0),

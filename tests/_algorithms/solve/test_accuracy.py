@@ -9,7 +9,7 @@ import pytest
 
 import gpulev
 from bench import reference
-from tests.backends import ROUTES, D, N, assert_close
+from tests.backends import ROUTES, D, N, assert_close, leave_out
 
 EPS = np.finfo(float).eps
 CASES = [("f8", condition) for condition in (1, 1e4, 1e6, 1e8, 1e12)] + [
@@ -27,6 +27,7 @@ def cases(dtype, condition):
 @pytest.mark.parametrize("method", ["auto", "sketch_gram", "sketch_iterate"])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_backward_error_is_within_ten_epsilons(backend, method, dtype):
+    leave_out(backend.name in ("jax", "cupy") and (method, dtype) == ("sketch_gram", "f4"))
     for condition in (condition for kind, condition in CASES if kind == dtype):
         # An emulated GPU is slow, so it gets the first case and the last.
         for a, b, spectrum in cases(dtype, condition)[:: 3 if backend.name == "cupy" else 1]:
@@ -81,6 +82,7 @@ def nist(folder, name):
 
 @pytest.mark.parametrize("name", NIST)
 def test_nist(backend, reference_data, name):
+    leave_out(backend.name == "jax" and name not in ("Filip", "Longley"))
     a, b, certified = nist(reference_data, name)
     assert abs(backend.lstsq(a, b).x / certified - 1).max() <= 10.0 ** -NIST[name][1]
 
@@ -134,8 +136,7 @@ def test_exact_scores(backend, condition, coherent):
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 @pytest.mark.parametrize("probed", [True, False])
 def test_first_pass_in_single_precision_costs_no_accuracy(backend, monkeypatch, dtype, probed):
-    if backend.name == "jax" and (dtype, probed) != ("f8", True):
-        pytest.skip("on JAX each combination is a compilation")
+    leave_out(backend.name == "jax" and (dtype, probed) != ("f8", True))
     monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.single_gram", lambda self: 0)
     monkeypatch.setattr("gpulev._algorithms.solve.plan._PROBE_SHARE", float(probed))
     monkeypatch.setattr("gpulev._algorithms.solve.plan._COMPILING_FLOPS", 0)

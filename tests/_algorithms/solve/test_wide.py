@@ -9,7 +9,7 @@ import scipy.sparse
 import gpulev
 from bench.reference import gaussian, problem, scores
 
-from ...backends import assert_close
+from ...backends import assert_close, leave_out
 from ...storages import Source
 
 n, d = 24, 400
@@ -26,10 +26,9 @@ def wide(kind):
 @pytest.mark.parametrize("kind", ["plain", "ill", "centred", "uneven", "complex"])
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, Source, "memmap", "dask"])
 def test_against_the_svd(backend, kind, store, tmp_path):
-    if store is not np.asarray and (
-        backend.name == "jax" or (backend.name != "numpy" and store is not scipy.sparse.csr_array)
-    ):
-        pytest.skip("this storage is the host's, or is covered where it compiles less")
+    if backend.name != "numpy" and store not in (np.asarray, scipy.sparse.csr_array):
+        pytest.skip("this storage is the host's")
+    leave_out(backend.name == "jax" and (store is not np.asarray or kind == "complex"))
     (a, b), weights = wide(kind), np.linspace(0, 2, n)
     np.save(tmp_path / "a.npy", a)
     stores = {
@@ -91,6 +90,7 @@ def test_a_column_of_tiny_numbers_counts_in_the_rank():
 
 @pytest.mark.parametrize(("kind", "ridge"), [("plain", 0.1), ("centred", 0.0), ("complex", 0.1)])
 def test_derivatives(kind, ridge):
+    leave_out(kind == "complex")
     jax, (a, b), weights = pytest.importorskip("jax"), wide(kind), np.linspace(0, 2, n) + (ridge == 0)
     mixing = np.cos(np.arange(d * d).reshape(d, d) ** 2.0).astype(a.dtype) / 30
 

@@ -1,9 +1,8 @@
-"""Pairs of transformations, in both orders. `make test-transformations` runs the whole table, and others a sample."""
-
-import os
+"""Pairs of transformations, in both orders. `make test-all` runs the whole table, and `make test` a sample."""
 
 import pytest
 
+from tests.backends import ALL_COMBINATIONS
 from tests.processes import python
 
 pytest.importorskip("jax")
@@ -12,12 +11,18 @@ from tests._backends.jax.test_jax import FUNCTIONS
 from tests.transformed import PAIRS
 
 TRAINING = [("grad", "vmap"), ("grad", "shard_map"), ("grad", "scan"), ("vmap", "checkpoint")]
+WITH_RULES = ["factor", "tsqr", "leverage_scores", "wide", "ridge_path"]  # of their own, for the derivative
+SAMPLES = {
+    "lstsq": [("lstsq", *pair) for pair in TRAINING],
+    "rules": [(name, "grad", "vmap") for name in WITH_RULES],
+    "others": [
+        (name, *PAIRS[(4 * i + 2) % 49]) for i, name in enumerate(FUNCTIONS) if name not in ("lstsq", *WITH_RULES)
+    ],
+}
+GROUPS = {name: [(name, *pair) for pair in PAIRS] for name in FUNCTIONS} if ALL_COMBINATIONS else SAMPLES
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_pairs_of_transformations(name):
-    pairs = PAIRS
-    if not os.environ.get("GPULEV_ALL_TRANSFORMATIONS"):
-        pairs = TRAINING if name == "lstsq" else [("grad", "vmap"), PAIRS[(4 * list(FUNCTIONS).index(name) + 2) % 49]]
-    cases = [",".join((name, *pair)) for pair in pairs]
+@pytest.mark.parametrize("group", GROUPS)
+def test_pairs_of_transformations(group):
+    cases = [",".join(case) for case in GROUPS[group]]
     assert python("-m", "tests.transformed", *cases, timeout=60 * len(cases) + 120).split()[-1] == str(len(cases))
