@@ -104,7 +104,9 @@ def test_fork_while_another_thread_uses_numba():
     assert python("-c", COMPILING).split() == ["30.0"]
 
 
-def test_ctrl_c_stops_a_long_pass(monkeypatch):
+def test_ctrl_c_stops_a_long_pass(monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     blocks, gram = [], CompiledKernels.gram
 
     def counted(*arguments):
