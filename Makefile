@@ -1,6 +1,6 @@
 # Each target sets up what it needs, in a virtual environment of its own inside the checkout.
 PYTHON ?= python3
-PIP = -m pip install --quiet --disable-pip-version-check
+PIP = -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST = -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # A driver alone has neither cuBLAS nor cuSOLVER.

@@ -1,5 +1,6 @@
 """One fixture, `backend`, runs a test on every backend. CuPy is the real one where there is a GPU."""
 
+import gc
 import importlib.util
 import os
 import shutil
@@ -13,6 +14,8 @@ from gpulev._backends import why_no_gpu
 
 from .backends import Backend
 from .cuda import double
+
+gc.set_threshold(100_000)  # JAX and numba make millions of objects, which each full collection visits
 
 HAS_CUPY = importlib.util.find_spec("cupy") is not None
 HAS_GPU = HAS_CUPY and why_no_gpu() is None

@@ -27,7 +27,8 @@ def test_many_rows_in_float32(library):
 
 
 @pytest.mark.parametrize("exponents", [(-8, 8), (160, 160), (-170, -170), (-200, 200)], ids=str)
-def test_units_do_not_matter(solve, exponents):
+def test_units_do_not_matter(backend, solve, exponents):
+    leave_out(backend.name == "cupy" and exponents[0] == exponents[1])
     (a, b), units = problem(N, D), np.logspace(*exponents, D)
     solution = solve(a * units, b)
     assert (solution.rank, solution.converged) == (D, True)

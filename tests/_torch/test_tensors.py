@@ -9,7 +9,6 @@ import pytest
 
 import gpulev
 from bench.reference import problem
-from gpulev import _loading
 from gpulev._inputs.door import admit
 
 from ..backends import assert_close
@@ -188,6 +187,6 @@ def test_cuda_tensors_go_through_cupy_on_their_stream(double_only, cupy, monkeyp
 
 def test_a_cuda_tensor_without_cupy_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr("gpulev._loading.module", _loading.module.__wrapped__)
+    monkeypatch.setattr("gpulev._loading._modules", {})
     with pytest.raises(ImportError, match=r"pip install cupy-cuda1\dx"):
         gpulev.leverage_scores(torch.ones(3, 2).as_subclass(OnGpu))

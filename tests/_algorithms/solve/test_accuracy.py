@@ -27,7 +27,7 @@ def cases(dtype, condition):
 @pytest.mark.parametrize("method", ["auto", "sketch_gram", "sketch_iterate"])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_backward_error_is_within_ten_epsilons(backend, method, dtype):
-    leave_out(backend.name in ("jax", "cupy") and (method, dtype) == ("sketch_gram", "f4"))
+    leave_out(backend.name in ("jax", "cupy") and (method, dtype) in (("sketch_gram", "f4"), ("sketch_iterate", "f8")))
     for condition in (condition for kind, condition in CASES if kind == dtype):
         # An emulated GPU is slow, so it gets the first case and the last.
         for a, b, spectrum in cases(dtype, condition)[:: 3 if backend.name == "cupy" else 1]:

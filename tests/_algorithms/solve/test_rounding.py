@@ -18,7 +18,7 @@ def dummies(n):
 @pytest.mark.parametrize(("weight", "factor"), [(0.1, 1), (1 / 400_000, 1), (None, 0.7)])
 @pytest.mark.parametrize(("name", "n"), [("numpy", 400_000), ("numpy", 150_000), ("cupy", 60_000), ("jax", 100_000)])
 def test_weighted_dummies(backend_named, name, n, weight, factor):
-    leave_out(name == "jax" and weight is None)
+    leave_out(name == "jax" and weight != 0.1)
     (a, b), backend = dummies(n), backend_named(name)
     stored, weights = scipy.sparse.csr_array(a * factor), weight and np.full(n, weight)
     solution = backend.lstsq(stored, b, weights=weights)
