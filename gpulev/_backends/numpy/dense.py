@@ -86,6 +86,12 @@ class BlasKernels(Kernels):
         many = block.a.shape[0] * count >= _NORMAL_LOOP_FROM
         return compiled_normal(block, key, count) if many else super().normal(block, key, count)
 
+    def peaks(self, block: Block) -> Array:
+        if block.root is not None or block.a.dtype.kind == "c":
+            return super().peaks(block)
+        # Without weights a peak is at one of a column's two ends, and finding those needs no copy.
+        return super().peaks(block._replace(a=np.stack([block.a.min(axis=0), block.a.max(axis=0)])))
+
     def row_squares(self, block: Block) -> Array:
         rows = self.dense(block)
         return np.einsum("ij,ij->i", rows.conj(), rows).real
