@@ -146,7 +146,7 @@ def solve_and_score(data: Data, b_shape: Any, settings: Settings) -> tuple[Solut
         scores = data.run(exact_sparse, settings.ridge, settings.rcond, plan=chosen) if chosen.eliminate else None
         if scores is not None or chosen.routes == (ITERATIVE,):
             return solve(data, b_shape, settings), scores
-    solved, scored = data.run(exact.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows))
+    solved, scored = data.run(exact.solve_and_score, settings, DEFAULT_KEY, plan=plan(data.rows, scoring=True))
     return solution_of(data, b_shape, solved), checked(data.backend, scored)
 
 

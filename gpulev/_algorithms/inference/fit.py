@@ -37,7 +37,7 @@ class Seen(NamedTuple):
 
 def fit(rows: Rows, rcond: Any, *, square: bool) -> Fitted:
     """With `square` the null space of a wide matrix is found too."""
-    bk, chosen = rows.backend, make_plan(rows, square=square)._replace(lean=False)
+    bk, chosen = rows.backend, make_plan(rows, square=square, scoring=True)._replace(lean=False)
     problem, factor, refined, _ = attempts(bk.detach(Problem.of(rows, None, rcond)), Settings(), DEFAULT_KEY, chosen)
     margin = bk.xp.clip(16 * problem.eps * factor.condition, max(64 * problem.eps, 16 * _DISTORTION), 1e-3)
     return Fitted(problem, polished(problem, factor, _DISTORTION), refined, margin)

@@ -134,8 +134,11 @@ def plan_or_iterate(rows: Rows, method: str = "auto", solving: bool = True) -> P
     return Plan((ITERATIVE,), eliminate=eliminate, forced=method == ITERATIVE, solving=solving)
 
 
-def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = False) -> Plan:
-    """Plan a solve, or a factor that is to be exact by itself. With `square` the factor is d x d for any shape."""
+def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = False, scoring: bool = False) -> Plan:
+    """Plan a solve, or a factor that is to be exact by itself. With `square` the factor is d x d for any shape.
+
+    With `scoring` the solve's factor gives exact scores too, for which a rough one would need a dear second pass.
+    """
     (n, d), k = rows.shape, rows.targets
     if method in ("auto", "qr") and n < d and not square:
         compiles, sparse = rows.backend.compiles, rows.storage.kernels.sparse
@@ -159,14 +162,14 @@ def plan(rows: Rows, method: str = "auto", solving: bool = True, square: bool = 
     safe = {"qr": costs.qr(), "sketch_gram": costs.sketch(gram_sketch) + costs.second_gram()}
     if solving:
         safe = {route: cost + 2 * costs.gradient() for route, cost in safe.items()}
-        safe["sketch_iterate"] = costs.iterate(iterate_sketch)
+        safe["sketch_iterate"] = costs.iterate(iterate_sketch) + scoring * costs.second_gram()
     best = min(safe, key=safe.__getitem__)
     routes, first = [best, "qr"], safe[best]
     if (gram := costs.gram() + solving * costs.gradient()) < first:
         routes, first = ["gram", *routes], gram
     probe = rows.storage.in_memory and not costs.sparse and probe_size(d) <= _PROBE_SHARE * n
     probe &= first > _PROBE_LATENCIES * costs.machine.latency
-    if solving and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
+    if solving and not scoring and costs.single_gram() < (_SINGLE_SHARE if probe else _UNPROBED_SHARE) * first:
         routes = [SINGLE_GRAM, *routes]
     probe &= routes[0] != best
     short &= routes[0] == "gram" and not rows.backend.compiles

@@ -157,3 +157,13 @@ def test_many_columns_beyond_the_gram_route(backend, gap):
     solution = backend.lstsq(a, b)
     assert (solution.rank, solution.method == "gram") == (129, gap and backend.name != "jax")  # whose one exit is QR
     assert reference.backward_error(a, b, solution.x) <= 10 * EPS
+
+
+def test_a_fit_with_scores_makes_no_first_pass_in_single_precision(monkeypatch):
+    """Its factor would need a second pass, which costs several times what the first one saves."""
+    monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.single_gram", lambda self: 0)
+    monkeypatch.setattr("gpulev._rows.Rows.single_gram", lambda self: pytest.fail("a pass in single precision"))
+    a, b = reference.problem(N, D)
+    assert_close(gpulev.regress(a, b).leverage, reference.scores(a), 1e-12)
+    estimator = pytest.importorskip("gpulev.sklearn").LinearRegression(fit_intercept=False)
+    assert_close(estimator.fit(a, b).leverage_, reference.scores(a), 1e-9)
