@@ -48,10 +48,10 @@ def by_gram(problem: Problem, may_give_up: bool, single: bool = False) -> Factor
 def _by_pivots(problem: Problem, gram: Array, cross: Array, norms: Array) -> tuple[Part, Array] | None:
     """Where exact dependencies are all that is wrong with the matrix."""
     bk, xp, d = problem.backend, problem.backend.xp, len(gram)
-    if (found := pivoted(bk, gram, problem.eps)) is None or not 0 < (rank := len(found.root)) < d:
+    if (found := pivoted(bk, gram, problem.eps)) is None or not 0 < (rank := len(found.upper)) < d:
         return None
     null, root, inverse = bk.qr(found.null)[0], xp.zeros_like(gram), xp.zeros_like(gram)
-    root[:rank], inverse[:, :rank] = found.root, found.inverse - null @ (adjoint(null) @ found.inverse)
+    root[:rank, found.order], inverse[:, :rank] = found.upper, found.inverse - null @ (adjoint(null) @ found.inverse)
     largest = strongest(bk, root)[0]
     condition = largest * strongest(bk, inverse)[0]
     if not (problem.eps * condition**2 * _TRUSTED < 1 and clear_of_cutoff(problem, condition)):

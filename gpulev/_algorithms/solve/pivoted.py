@@ -10,7 +10,8 @@ _LEAST_PIVOT = 1e-9
 
 
 class Pivoted(NamedTuple):
-    root: Array  # rank x d
+    upper: Array  # rank x d; the root with its columns in `order`
+    order: Array
     inverse: Array  # d x rank, with root @ inverse = I
     null: Array  # a basis of the rest
 
@@ -24,6 +25,6 @@ def pivoted(bk: Backend, gram: Array, eps: float) -> Pivoted | None:
     inverse, null = xp.zeros((d, rank), gram.dtype), xp.zeros((d, d - rank), gram.dtype)
     if rank:
         inverse[order[:rank]] = corner = bk.invert_upper(upper[:, :rank])
-        null[order[:rank]] = -corner @ upper[:, rank:]
+        null[order[:rank]] = corner @ -upper[:, rank:]
     null[order[rank:], xp.arange(d - rank)] = 1
-    return Pivoted(upper[:, xp.argsort(order)], inverse, null)
+    return Pivoted(upper, order, inverse, null)

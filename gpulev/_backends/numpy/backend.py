@@ -86,7 +86,7 @@ class NumpyBackend(Backend):
         with _factorizing(gram, 1 / 3):
             upper, order, rank, _ = lapack.routine("pstrf", gram.dtype)(gram, least)
         rank = rank if gram.diagonal().real.max() > least else 0  # LAPACK always takes the first pivot
-        return np.triu(upper[:rank]), order - 1
+        return np.tril(upper[:rank].T).T, order - 1  # it is in Fortran order, where `triu` is slow
 
     def lu(self, matrix: Array) -> tuple[Array, Array]:
         with _factorizing(matrix, 1):
