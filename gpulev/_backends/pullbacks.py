@@ -61,6 +61,10 @@ class Calculus(ABC):
     @abstractmethod
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T: ...
 
+    def descent(self, a: Any, rows: Array) -> Array:
+        """`adjoint_times` where no derivative is taken."""
+        return self.adjoint_times(a, rows)
+
     def weighted(self, data: Operands, rows: Array) -> Array:
         return rows if data.weights is None else data.weights[..., None] * rows
 
@@ -74,9 +78,7 @@ class Calculus(ABC):
 
         def step(state: _Refinement) -> _Refinement:
             fit = self.weighted(data, self.times(data.a, state.y))
-            descent = (
-                self.adjoint_times(data.a, -fit if rows is None else rows - fit) + small - self.damped(data, state.y)
-            )
+            descent = self.descent(data.a, -fit if rows is None else rows - fit) + small - self.damped(data, state.y)
             return _Refinement(state.y + p @ (_h(p) @ descent), state.error * rate, state.steps + 1)
 
         def unfinished(state: _Refinement) -> Array:

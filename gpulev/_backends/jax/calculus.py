@@ -15,10 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 from .. import backend_named
 from ..arrays import Array, T, adjoint
 from ..derivatives import Operands, Whitening
+from ..kernels import RUN
 from ..pullbacks import Calculus, Gradients
 from . import control
 from .settings import tracing, varying
 from .sparse import Coo
+
+_BLOCK_ENTRIES, _LEAST_BLOCKS = 1 << 20, 16  # a copy of fewer than these costs less than compiling a loop
 
 
 def _is_live(tangent: Any) -> bool:
@@ -89,19 +92,35 @@ def by_transposing(pullback: Callable[..., Gradients], data: Operands, tangents:
     return jax.linear_transpose(pulled, varying(value))(varying(given))[0]
 
 
+def _cross(left: Array, right: Array) -> Array:
+    return backend_named("jax").kernels(sparse=False, entries=0).cross(left, right)
+
+
+def _cross_by_blocks(left: Array, right: Array) -> Array:
+    """The same without a copy of `right`, which XLA makes to cut off the rows that fill no whole slab."""
+    height = RUN * max(_BLOCK_ENTRIES // (RUN * right.shape[1]), left.shape[1], 1)
+    if (count := len(right) // height) < _LEAST_BLOCKS:
+        return _cross(left, right)
+    parts = lax.map(
+        lambda first: _cross(*(lax.dynamic_slice_in_dim(x, first, height) for x in (left, right))),
+        height * jnp.arange(count),
+    )
+    return backend_named("jax").total(parts) + _cross(left[count * height :], right[count * height :])
+
+
 class JaxCalculus(Calculus):
     xp = jnp
 
     def times(self, a: Any, right: Array) -> Array:
         return (a @ right).astype(right.dtype)
 
-    def adjoint_times(self, a: Any, rows: Array) -> Array:
+    def descent(self, a: Any, rows: Array) -> Array:
+        return self.adjoint_times(a, rows, _cross_by_blocks)
+
+    def adjoint_times(self, a: Any, rows: Array, cross: Callable[[Array, Array], Array] = _cross) -> Array:
         if isinstance(a, Coo):
             return a.adjoint_times(rows).astype(rows.dtype)
-        cross, shards = (
-            backend_named("jax").kernels(sparse=False, entries=0).cross,
-            math.gcd(len(a), jax.device_count()),
-        )
+        shards = math.gcd(len(a), jax.device_count())
         parts = jax.vmap(cross)(*(x.reshape(shards, -1, x.shape[1]) for x in (rows, a)))  # no slab spans two devices
         return adjoint(parts.sum(axis=0)).astype(rows.dtype)
 

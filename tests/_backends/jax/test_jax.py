@@ -159,6 +159,15 @@ def test_program_does_not_grow_with_the_rows_and_needs_little_memory():
     assert small.compile().memory_analysis().temp_size_in_bytes < 0.25 * 8e8
 
 
+def test_a_gradient_does_not_copy_the_matrix(monkeypatch):
+    monkeypatch.setattr("gpulev._backends.jax.calculus._BLOCK_ENTRIES", 1)
+    (a, b), v = problem(200_003, 40, 1e5), np.cos(np.arange(40.0))
+    gradient = jax.jit(jax.grad(lambda b, a: gpulev.lstsq(a, b, method="gram").x @ v)).lower(b, a).compile()
+    assert gradient.memory_analysis().temp_size_in_bytes < 0.5 * a.nbytes
+    q, r = np.linalg.qr(a)
+    assert_close(gradient(b, a), q @ np.linalg.solve(r.T, v), 1e-9)
+
+
 def test_thirty_million_scores_without_x64():
     n = 30_000_000
     weights = np.zeros(n, "f4")
