@@ -3,6 +3,9 @@ PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST = -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# Only what is imported gets compiled, and is kept, since the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
 # A driver alone has neither cuBLAS nor cuSOLVER.
 CUDA_LIBRARIES = $(if $(shell nvidia-smi --list-gpus 2>/dev/null | grep GPU\ 0),"cupy-cuda13x[ctk]")
 

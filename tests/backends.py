@@ -18,7 +18,7 @@ ALL_COMBINATIONS = bool(os.environ.get("GPULEV_ALL_COMBINATIONS"))
 
 
 def leave_out(slow):
-    """Each combination costs JAX a compilation, and the emulator is slow, so `make test` runs a sample there."""
+    """Where each combination is a compilation, or runs on the emulator, `make test` takes a sample."""
     if slow and not ALL_COMBINATIONS:
         pytest.skip("`make test-all` runs this combination")
 

@@ -22,7 +22,7 @@ def mixed(n=203, d=6, dtype="f8"):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-13), ("f4", 1e-5)])
 def test_members_equal_their_own_solves(backend, dtype, tolerance):
-    leave_out(backend.name == "jax" and dtype == "f4")
+    leave_out(backend.name in ("jax", "cupy") and dtype == "f4")
     a, b, weights = mixed(dtype=dtype)
     ridge = np.array([[0], [0.3]])
     found, scored = (
@@ -41,6 +41,7 @@ def test_members_equal_their_own_solves(backend, dtype, tolerance):
 
 
 def test_factor_coherence_and_tsqr(backend):
+    leave_out(backend.name == "jax")
     a, b, _ = mixed(40, 3)
     a, b = a[0, [0, 2]], b[0, :2, :, 0]
     factored, inverses = backend.factor(a), np.linalg.pinv(a)

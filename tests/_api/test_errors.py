@@ -29,7 +29,7 @@ ON_A = {
 
 @pytest.mark.parametrize("function", ON_A)
 def test_bad_value_in_the_matrix(backend, function):
-    leave_out(backend.name == "jax" and function in ("tsqr reduced", "gaussian", "column scores", "distortion", "cur"))
+    leave_out(backend.name == "jax" and function not in ("auto", *ROUTES, "sketch", "scores", "estimate"))
     for value in (np.nan, -np.inf):
         a = problem(N, D)[0]
         a[[4321, 5000], [7, 0]] = value

@@ -26,6 +26,7 @@ def general(dtype):
 @pytest.mark.parametrize("method", ["auto", *ROUTES])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-12), ("f4", 1e-4), ("c16", 1e-12), ("c8", 1e-4)])
 def test_weights_ridge_and_targets(backend, method, dtype, tolerance):
+    leave_out(backend.name == "cupy" and dtype == "c16")
     leave_out(
         backend.name == "jax" and (method, dtype) not in (("auto", "f8"), ("auto", "c16"), ("sketch_iterate", "c8"))
     )

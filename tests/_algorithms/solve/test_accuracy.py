@@ -27,7 +27,7 @@ def cases(dtype, condition):
 @pytest.mark.parametrize("method", ["auto", "sketch_gram", "sketch_iterate"])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_backward_error_is_within_ten_epsilons(backend, method, dtype):
-    leave_out(backend.name in ("jax", "cupy") and (method, dtype) in (("sketch_gram", "f4"), ("sketch_iterate", "f8")))
+    leave_out(backend.name in ("jax", "cupy") and method != "auto" and (method, dtype) != ("sketch_iterate", "f4"))
     for condition in (condition for kind, condition in CASES if kind == dtype):
         # An emulated GPU is slow, so it gets the first case and the last.
         for a, b, spectrum in cases(dtype, condition)[:: 3 if backend.name == "cupy" else 1]:
@@ -136,7 +136,7 @@ def test_exact_scores(backend, condition, coherent):
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 @pytest.mark.parametrize("probed", [True, False])
 def test_first_pass_in_single_precision_costs_no_accuracy(backend, monkeypatch, dtype, probed):
-    leave_out(backend.name == "jax" and (dtype, probed) != ("f8", True))
+    leave_out(backend.name in ("jax", "cupy") and (dtype, probed) != ("f8", True))
     monkeypatch.setattr("gpulev._algorithms.solve.plan.Costs.single_gram", lambda self: 0)
     monkeypatch.setattr("gpulev._algorithms.solve.plan._PROBE_SHARE", float(probed))
     monkeypatch.setattr("gpulev._algorithms.solve.plan._COMPILING_FLOPS", 0)

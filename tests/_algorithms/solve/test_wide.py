@@ -28,7 +28,7 @@ def wide(kind):
 def test_against_the_svd(backend, kind, store, tmp_path):
     if backend.name != "numpy" and store not in (np.asarray, scipy.sparse.csr_array):
         pytest.skip("this storage is the host's")
-    leave_out(backend.name == "jax" and (store is not np.asarray or kind == "complex"))
+    leave_out(backend.name == "jax" and (store is not np.asarray or kind in ("complex", "uneven")))
     (a, b), weights = wide(kind), np.linspace(0, 2, n)
     np.save(tmp_path / "a.npy", a)
     stores = {

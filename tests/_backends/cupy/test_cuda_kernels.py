@@ -12,6 +12,7 @@ import sys
 import pytest
 
 from gpulev._backends.cupy import sources
+from tests.backends import leave_out
 from tests.cuda import cases, double, emulator
 
 from ...processes import ROOT
@@ -35,6 +36,7 @@ def compiled(file, architecture, method):
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
 @pytest.mark.parametrize("file", cases.CASES)
 def test_compiles_in_128_registers_without_spills(file, architecture):
+    leave_out(architecture in (80, 100))
     _, lowered, log = compiled(file, f"sm_{architecture}", "cubin")
     pattern = r"properties for (\S+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
     usage = {name: tuple(map(int, sizes)) for name, *sizes in re.findall(pattern, log)}
