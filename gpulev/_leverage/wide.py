@@ -20,7 +20,7 @@ from .row_scores import SCORE_ERROR
 from .spectral import spectral_scores
 
 DENSE_QR_BYTES = 48  # for each entry of a wide matrix that is made dense and factored: six copies in double precision
-_RIDGE_SCORE_ERROR = 1e-11  # a hundredth of what is promised
+_MOST_SCORE_ERROR = 1e-11  # a hundredth of what is promised
 
 
 def by_transpose(rows: Rows, ridge: Scalar | None, rcond: Scalar | None, kind: Kind) -> Array | None:
@@ -30,13 +30,18 @@ def by_transpose(rows: Rows, ridge: Scalar | None, rcond: Scalar | None, kind: K
         return None
     tall = transposed.tall
 
-    # Under a ridge, the transpose loses as many digits as the columns' norms are apart. QR loses none.
-    is_uneven = transposed.column_spread > max(SCORE_ERROR, _RIDGE_SCORE_ERROR / tall.eps)
-    loses_digits = ridge is not None and kind.rank is None and is_uneven
-    if loses_digits and rows.backend.has_room(DENSE_QR_BYTES * math.prod(rows.shape)):
+    # The transpose can lose as many digits as the columns' norms are apart. QR loses none.
+    assert transposed.factored is not None
+    tolerable_loss = max(SCORE_ERROR, _MOST_SCORE_ERROR / tall.eps)
+    if ridge is None:  # then independent rows all score 1, and the others lose no more than the condition of T says
+        found = transposed.factored.preconditioner
+        is_sensitive = found.rank < rows.shape[0] and found.condition > tolerable_loss
+        loses_digits = is_sensitive and transposed.column_spread > SCORE_ERROR
+    else:
+        loses_digits = transposed.column_spread > tolerable_loss
+    if loses_digits and kind.rank is None and rows.backend.has_room(DENSE_QR_BYTES * math.prod(rows.shape)):
         return None
 
-    assert transposed.factored is not None
     preconditioner = reorthogonalize(tall, transposed.factored.preconditioner)
     if ridge is None and kind.rank is None:
         scores = as_scores(tall, projector_diagonal(tall, preconditioner))

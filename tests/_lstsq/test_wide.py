@@ -1,6 +1,7 @@
 """Wide matrices by their transposes, against the SVD."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -117,3 +118,19 @@ def test_a_large_matrix_whose_transpose_fails_is_held_whole(monkeypatch):
     solution = gpulev.lstsq(a, b)
     assert solution.converged and solution.rank == 40
     assert_close(solution.x, np.linalg.lstsq(a.astype(float), b.astype(float))[0], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array, Source])
+def test_rows_that_differ_only_in_a_short_column_are_independent(store, dtype):
+    """As given, the rows differ by less than the cutoff. With unit columns they differ by a million times as much."""
+    rng = np.random.default_rng(0)
+    a, b = gaussian(rng, (n, d), dtype), gaussian(rng, (n,), dtype)
+    a[:, 5] *= 1e-8
+    a[1] = a[0]
+    a[1, 5] *= 1 + 1e-6
+    assert np.linalg.matrix_rank(a / np.linalg.norm(a, axis=0)) == n
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpulev.ConvergenceWarning)  # the shortest x has a norm of 1e14
+        assert gpulev.lstsq(store(a), b, rng=1).rank == gpulev.factor(store(a)).rank == n
+    assert_close(gpulev.leverage_scores(store(a)), np.ones(n), 1e-6)

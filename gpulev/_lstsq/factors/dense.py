@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, Count, Flag, adjoint, column_squares, tree
 from ..._backends.derivatives import Whitening
 from .. import backward_error
-from ..backward_error import swamps_the_fit
+from ..backward_error import Yardstick, swamps_the_fit
 from ..conjugate_gradients import Product, conjugate_gradients
 from ..equations import Gradient
 from ..guards import reciprocal
@@ -33,7 +33,7 @@ class _Split(NamedTuple):
     whitened: Array  # (m, k)
     energy: Array  # (k,): its squared norms
     unit_step: Array  # (d, k): R^-1 whitened
-    leftover_squares: Array  # (k,)
+    leftover: Array  # (d, k)
 
 
 @tree("preconditioner")
@@ -132,7 +132,7 @@ class DenseFactor(Factor[Problem]):
             whitened=whitened,
             energy=column_squares(whitened),
             unit_step=preconditioner.r_inverse @ whitened,
-            leftover_squares=column_squares(unit_descent - adjoint(preconditioner.r_factor) @ whitened),
+            leftover=unit_descent - adjoint(preconditioner.r_factor) @ whitened,
         )
 
     def _unit_norms(self, backend: Backend, x: Array) -> Array:
@@ -175,21 +175,46 @@ class DenseFactor(Factor[Problem]):
 
         # The gradient that no kept direction accounts for takes a change to M, unless taking all of r away is less.
         to_relative = backward_error.skew(backend, yardstick) / xp.sqrt(yardstick.columns)
-        for_leftover = xp.sqrt(split.leftover_squares / assessment.objective) * to_relative
+        change_for_leftover = xp.sqrt(column_squares(split.leftover) / assessment.objective)
+        for_leftover = change_for_leftover * to_relative
         for_residual = backward_error.from_energy(backend, yardstick, x, assessment.objective)
         truncation = xp.where(preconditioner.dropped_norm > 0, xp.fmin(for_leftover, for_residual), 0)
         # If that is far more than the cutoff removed, a dropped direction has displaced a kept one.
         removed = 4 * preconditioner.dropped_norm + _NULL_NOISE * problem.eps * xp.sqrt(yardstick.columns)
-        is_displaced = truncation > removed * to_relative
-
         b_norms = preconditioner.b_norms
-        rounding = problem.eps * self._unit_norms(backend, x) * reciprocal(backend, b_norms, b_norms > 0)
+        x_norms = self._unit_norms(backend, x)
+        explains_residual = xp.sqrt(assessment.objective) <= removed * xp.hypot(x_norms, b_norms * to_relative)
+        is_displaced = (truncation > 0) & (change_for_leftover > removed) & ~explains_residual
+        if preconditioner.is_thin and problem.penalty is not None:
+            truncation = xp.fmax(truncation, self._outside_row_space(problem, assessment, yardstick, split))
+
+        rounding = problem.eps * x_norms * reciprocal(backend, b_norms, b_norms > 0)
         is_swamped = swamps_the_fit(backend, rounding, problem.eps, preconditioner.condition)
         error = xp.where(is_swamped, rounding, assessment.backward_error)
         return assessment._replace(
             backward_error=error + xp.where(is_displaced, truncation, 0),
             truncation_error=xp.where(is_displaced, 0, truncation),
         )
+
+    def _outside_row_space(
+        self, problem: Problem, assessment: Assessment, yardstick: Yardstick, split: _Split
+    ) -> Array:
+        """The error that is left because a wide matrix's ridge solution is sought in a row space with rounding errors.
+
+        The thin factor knows the penalty only within that space, so the sizes of the columns get it here.
+        """
+        backend = problem.backend
+        xp = backend.xp
+        penalty = problem.penalty
+        assert penalty is not None
+        x = assessment.iterate.x
+        leftover = split.leftover * self.preconditioner.column_norms[:, None]
+        added = len(penalty) * penalty
+        whole = yardstick._replace(unit_columns=yardstick.unit_columns + added, as_given=yardstick.as_given + added)
+        by_matrix = backward_error.from_split(backend, whole, x, assessment.objective, 0.0, leftover)
+        # G is at least the penalty, which bounds the energy too. Beside an intercept that bound is infinite or NaN.
+        by_penalty = backward_error.from_energy(backend, whole, x, column_squares(leftover / xp.sqrt(penalty)))
+        return xp.where(penalty.max() > 0, xp.fmin(by_matrix, by_penalty), 0)
 
     def correct(self, problem: Problem, assessment: Assessment, wanted: Array, goal: Goal, budget: Count) -> Correction:
         backend = problem.backend

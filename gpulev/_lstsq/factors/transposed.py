@@ -20,12 +20,25 @@ from ..problem import Problem
 from ..results import Factored
 from . import cholesky
 from .plain_step import SAFETY
-from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start
+from .preconditioner import Preconditioner
+from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start, one_step
 
 _EVEN = 8  # columns whose norms are within this factor change the condition by no more
+_ALIKE = 2  # and within this factor they leave the rank as uncertain as the cutoff itself is
 
 
-@tree("tall", "whitener", "r_factor", "tall_rank", "distortion", "column_squares", "route", "is_trusted", "factored")
+@tree(
+    "tall",
+    "whitener",
+    "r_factor",
+    "tall_rank",
+    "distortion",
+    "column_squares",
+    "route",
+    "is_trusted",
+    "factored",
+    "dropped_unit_share",
+)
 @dataclass(frozen=True)
 class TransposedFactor(Factor[Problem]):
     """Its iterates carry u, and the change to u that is still to be made.
@@ -44,6 +57,7 @@ class TransposedFactor(Factor[Problem]):
     route: Count  # that factored T
     is_trusted: Flag
     factored: Factored | None = None  # all that is known of T, unless that is only a Cholesky factor
+    dropped_unit_share: Scalar = 0.0  # the share of M with unit columns that the cutoff removed, if that was measured
 
     @property
     def is_reliable(self) -> Flag:
@@ -101,13 +115,14 @@ class TransposedFactor(Factor[Problem]):
         )
 
     def _dropped_share(self) -> Scalar:
-        """The norm of what the rank's cutoff removed from T, over that of T."""
+        """The norm of what the rank's cutoff removed from M, over that of M, in the worse of the two scalings."""
         if self.factored is None:
             return 0.0
         backend = self.tall.backend
         longest_column = backend.xp.sqrt(backend.squares(self.r_factor).max())
         dropped_norm = self.factored.preconditioner.dropped_norm * longest_column
-        return dropped_norm / safe_norms(backend, self.column_squares.sum())
+        as_given = dropped_norm / safe_norms(backend, self.column_squares.sum())
+        return backend.xp.maximum(as_given, self.dropped_unit_share)
 
     @property
     def column_spread(self) -> Array:
@@ -119,10 +134,7 @@ class TransposedFactor(Factor[Problem]):
         (whitened,) = assessment.for_correction
         u, _ = assessment.iterate.carried
         change = backend.xp.where(wanted[None, :], self.whitener @ whitened, 0)
-        return Correction(
-            iterate=Iterate(x=assessment.iterate.x, carried=(u, change)),
-            iterations=backend.cast(wanted.any(), backend.index_dtype),
-        )
+        return one_step(backend, Iterate(x=assessment.iterate.x, carried=(u, change)), wanted)
 
     def describe(self, problem: Problem) -> Description:
         backend = problem.backend
@@ -220,7 +232,26 @@ def from_factored(factored: Factored) -> TransposedFactor:
         is_trusted=preconditioner.rank_is_reliable & drops_only_noise,
         factored=factored,
     )
-    return _with_rank_checked(factor)
+    factor = _with_rank_checked(factor)
+    may_hide_a_direction = factor.is_trusted & (preconditioner.rank < n) & (factor.column_spread > _ALIKE)
+    return _with_dropped_measured(factor, preconditioner) if tall.backend.any(may_hide_a_direction) else factor
+
+
+def _with_dropped_measured(factor: TransposedFactor, preconditioner: Preconditioner) -> TransposedFactor:
+    """Rows of M that differ only in a short column look dependent to T. A pass measures them with unit columns."""
+    tall = factor.tall
+    backend = tall.backend
+    xp = backend.xp
+    null_basis, _ = backend.qr(preconditioner.null_basis / preconditioner.column_norms[:, None])
+    is_live = factor.column_squares > 0
+    image_squares = backend.upcast(tall.rows.storage.collected(tall.rows.row_norms(null_basis)))
+    dropped_squares = (image_squares * reciprocal(backend, factor.column_squares, is_live)).sum()
+    # The squared singular values with unit columns sum to the number of columns, so the largest is at least their mean.
+    columns = is_live.sum()
+    is_below_cutoff = dropped_squares * factor.tall_rank <= tall.rcond**2 * columns
+    return replace(
+        factor, is_trusted=factor.is_trusted & is_below_cutoff, dropped_unit_share=xp.sqrt(dropped_squares / columns)
+    )
 
 
 def _column_squares_of_wide(tall: Problem) -> Array:
