@@ -13,6 +13,7 @@ from .._lstsq.null_space.plain_whitener import with_plain_whitener
 from .._lstsq.problem import Problem
 from .._lstsq.refinement import Refined, refine
 from .._rows import Rows
+from .coefficients import coefficient_conditions
 from .fit import LARGEST_NULL_NOISE, TARGET_DISTORTION, Fitted
 
 # A distortion so large that refinement measures the result of each step, and does not predict it.
@@ -49,7 +50,9 @@ def _checked_shortest(problem: Problem, preconditioner: Preconditioner, shortest
     # Mix the two solutions. What the rank's cutoff dropped perturbs the matrix as rounding does.
     matrix_error = 64 * xp.maximum(problem.eps, preconditioner.dropped_norm)
     null_noise = xp.minimum(matrix_error * condition, LARGEST_NULL_NOISE)
-    is_estimable = ~(abs(preconditioner.null_basis) > null_noise).any(axis=1, keepdims=True)
+    conditions = coefficient_conditions(problem.backend, preconditioner.r_inverse, preconditioner.null_basis, condition)
+    entry_noise = xp.minimum(matrix_error * conditions, null_noise)
+    is_estimable = ~(abs(preconditioner.null_basis) > entry_noise).any(axis=1, keepdims=True)
     mixed_x = xp.where(is_estimable, balanced.x, shortest_x)
 
     # Do the estimable coefficients differ by more than that perturbation explains?

@@ -52,7 +52,11 @@ def estimable(rows: Rows, fitted: Fitted) -> Array:
 
     # Clear the entries of the null vectors that rounding errors explain.
     noise = null_noise(backend, problem.eps, preconditioner.condition)
-    cleared = xp.where(abs(preconditioner.null_basis) > noise, preconditioner.null_basis, 0)
+    conditions = coefficient_conditions(
+        backend, preconditioner.r_inverse, preconditioner.null_basis, preconditioner.condition
+    )
+    entry_noise = null_noise(backend, problem.eps, conditions)
+    cleared = xp.where(abs(preconditioner.null_basis) > entry_noise, preconditioner.null_basis, 0)
     null_vectors = cleared / preconditioner.column_norms[:, None]
     changes = abs(to_callers(fitted, null_vectors))
     if problem.rows.shift is None:
@@ -65,6 +69,18 @@ def estimable(rows: Rows, fitted: Fitted) -> Array:
     is_intercept = xp.arange(len(changes)) == 0
     thresholds = is_intercept[:, None] * noise * intercept_terms[None, :]
     return ~(changes > thresholds).any(axis=1)
+
+
+def coefficient_conditions(backend: Backend, r_inverse: Array, null_basis: Array, condition: Scalar) -> Array:
+    """(d, 1): by how much errors in the matrix grow in each entry of a null vector. The largest is the condition.
+
+    Errors E change a null vector v by about pinv(M) E v, so these follow the norms of the rows of pinv(M).
+    `r_inverse` is any whitener for unit columns.
+    """
+    xp = backend.xp
+    pseudoinverse = r_inverse - null_basis @ (adjoint(null_basis) @ r_inverse)
+    row_norms = xp.sqrt(abs2(pseudoinverse).sum(axis=1, keepdims=True))
+    return condition * xp.fmin(row_norms / row_norms.max(), 1)  # fmin is for the 0 / 0 of rank zero
 
 
 def null_noise(backend: Backend, eps: float, condition: Scalar) -> Array:

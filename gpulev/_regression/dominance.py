@@ -60,9 +60,9 @@ def _merged_marks(backend: Backend, new: Array, held: Array) -> Array:
     return marks[backend.largest(marks, len(held))]
 
 
-def dominant_rows(rows: Rows, fitted: Fitted) -> Array:
-    """The marks of the dominant rows, as in `summed_with_marks`."""
-    least_complement = rows.storage.backend.send(cutoff(fitted))
+def dominant_rows(rows: Rows, fitted: Fitted, least_cutoff: float = 0.0) -> Array:
+    """The marks of the dominant rows, as in `summed_with_marks`. A caller may ask for more of them."""
+    least_complement = rows.storage.backend.send(fitted.problem.backend.xp.maximum(cutoff(fitted), least_cutoff))
     matrix = fitted.problem.rows.without_b()
     whitener = matrix.for_kernels(fitted.whitener)
 

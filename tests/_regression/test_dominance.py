@@ -304,3 +304,15 @@ def test_leverage_of_dependent_columns_in_very_different_units():
     fit = gpulev.regress(x * np.float32([2**20, 2**-40, 2**20, 2**20]), Y.astype(np.float32))
     assert fit.rank == 3
     np.testing.assert_allclose(fit.leverage, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("covariance", ["classical", "HC3"])
+def test_a_small_part_in_a_dependency_counts_where_only_other_columns_are_ill_conditioned(covariance):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((200, 5))
+    x[:, 1] = x[:, 0] + 2e-3 * x[:, 1]
+    x[:, 4] = x[:, 3] + 2e-3 * x[:, 2]
+    y = x.sum(axis=1) + rng.standard_normal(200)
+    for design in x.astype("f4"), scipy.sparse.csr_array(x.astype("f4")):
+        fit = gpulev.regress(design, y.astype("f4"), intercept=False, covariance=covariance)
+        assert np.isfinite(fit.standard_errors).tolist() == [True, True, False, False, False]

@@ -68,7 +68,7 @@ class FittedModel(ABC):
         """The fit without each dominant row."""
         fit = HostFit(self.data, self.fitted)
         if self.absorber is None:
-            numbers = rows.marked_rows(fit, fit.run(dominance.dominant_rows))
+            numbers = rows.marked_rows(fit, fit.run(dominance.dominant_rows, least_cutoff=rows.LEFT_OUT_CUTOFF))
             return rows.deletions(fit, numbers)
         exact_leverage = np.asarray(self.absorbed_leverage) if self.leverage_is_exact else None
         numbers = beside_factors.suspects(fit, self.absorber, exact_leverage)

@@ -15,7 +15,7 @@ from ..._lstsq import in_cache
 from ..._lstsq.factors.householder_factor import HouseholderFactor
 from ..._lstsq.in_cache_factors import ExactFactors, InCacheFactor, InCacheProblem
 from ..centred import Centred, centred
-from ..coefficients import null_noise
+from ..coefficients import coefficient_conditions, null_noise
 from ..dominance import cutoff_for
 from ..fit import leverage_error_of
 from .host_fit import is_nearly_exact
@@ -141,8 +141,11 @@ def _estimable(design: Centred, fit: _Fit) -> np.ndarray:
     has_intercept = design.ones is not None
     if fit.null_basis is None:
         return np.ones(len(fit.x) + has_intercept, bool)
-    noise = null_noise(design.rows.backend, epsilon(design.rows.dtype), fit.condition)
-    null_basis = np.where(abs(fit.null_basis) > noise, fit.null_basis, 0)
+    backend = design.rows.backend
+    eps = epsilon(design.rows.dtype)
+    unit_whitener = np.sqrt(design.column_squares)[:, None] * fit.whitener
+    conditions = coefficient_conditions(backend, unit_whitener, fit.null_basis, fit.condition)
+    null_basis = np.where(abs(fit.null_basis) > null_noise(backend, eps, conditions), fit.null_basis, 0)
     of_slopes = np.asarray(~null_basis.any(axis=1))
     if not has_intercept:
         return of_slopes
@@ -150,6 +153,7 @@ def _estimable(design: Centred, fit: _Fit) -> np.ndarray:
     # The intercept changes by the means times the slopes' change. That sum may cancel, so it counts only above noise.
     means_in_spreads = design.a_means * np.sqrt(design.total_weight / design.column_squares)
     changes = abs(means_in_spreads @ null_basis)
+    noise = null_noise(backend, eps, fit.condition)
     is_unchanged = changes <= noise * (1 + abs(means_in_spreads) @ abs(null_basis))
     return np.concatenate([[is_unchanged.all()], of_slopes])
 

@@ -10,6 +10,9 @@ from ...._backends import Array
 from ... import dominance
 from ..host_fit import HostFit
 
+# Dividing a residual by 1 - h magnifies its rounding error. Below this value of 1 - h that would cost over two digits.
+LEFT_OUT_CUTOFF = 0.01
+
 
 class Deletion(NamedTuple):
     """What leaving out one row does, in the units of `HostFit`. Its numbers are NaN if that lowers the rank."""
