@@ -66,7 +66,8 @@ def backward_error(a: Array, b: Array, x: Array, of_a: tuple[Array, Array] | Non
     size = np.linalg.norm(values)
     m = 1 / np.hypot(float(np.linalg.norm(x)), np.linalg.norm(b.astype(vectors.dtype)) / size)
     damped = (vectors @ gradient.astype(np.complex128)) / np.sqrt(values**2 + m**2 * squares)
-    return float(m * np.linalg.norm(damped) / size)
+    # The estimate never exceeds that for taking all of r away. Rounding in the vectors of null directions could.
+    return float(m * min(np.linalg.norm(damped), squares**0.5) / size)
 
 
 def scores(a: Array, rank: int | None = None, ridge: float | str = 0.0) -> Array:

@@ -42,6 +42,9 @@ def judge_x(reference: Reference, x: Any) -> Faults:
     if not np.isfinite(x).all():
         yield "x: not finite"
         return
+    uncut = reference.uncut
+    if uncut is not None and (norm(x - uncut.x, axis=0) <= reference.eps * norm(uncut.x, axis=0)).all():
+        return  # the exact solution, to the last digit
     coarsest, finest = reference.coarsest, reference.finest
     underflow = float(np.finfo(x.dtype).tiny)
     x = x.astype(reference.m.dtype)

@@ -11,6 +11,7 @@ little beside the 100 floors that the judge allows.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -184,6 +185,19 @@ class Reference:
     def fixes_x(self) -> bool:
         """Whether there is one right x."""
         return self.rank_is_clear and self.finest.fixes_x and not (self.free and self.finest.is_deficient)
+
+    @cached_property
+    def uncut(self) -> Reference | None:
+        """For a ridge that is below the cutoff of single precision, the same problem in double precision.
+
+        Any ridge gives a problem one exact answer. That answer is right, and so is the one that the cutoff leaves.
+        """
+        if not self.problem.ridge or self.highest_rank == self.d or self.eps == np.finfo(float).eps:
+            return None
+        dtype = np.promote_types(self.problem.a.dtype, float)
+        in_double = replace(self.problem, a=self.problem.a.astype(dtype), b=self.problem.b.astype(dtype))
+        uncut = Reference(in_double, self.free)
+        return uncut if uncut.lowest_rank == self.d else None
 
     def scores(self, truncation: Truncation) -> Array:
         return norm(self.m[: self.n] @ truncation.unit_whitener, axis=1) ** 2

@@ -15,7 +15,7 @@ from ..reference import Array
 from .judge import Faults, compare, judge_rank, judge_scores, judge_x
 from .problems import Problem, any_shape, draw_problem, draw_ridge, pick, small_shape
 from .reference import Reference
-from .refits import leave_one_out
+from .refits import leave_one_out, statistic_floor
 from .trial import FlaggedError, Trial
 
 _MOST_COLUMNS = 150  # each ridge has a reference of its own, which costs d^3
@@ -53,6 +53,15 @@ def _judge_loo_error(reference: Reference, loo_error: Array) -> Faults:
         yield from compare("loo_error", np.sqrt(loo_error.astype(float)) - expected, floor + np.sqrt(limits.tiny))
 
 
+def _is_exact_loo_error(reference: Reference, loo_error: Array) -> bool:
+    """Whether it is that of `Reference.uncut`, to the digits that a leave-out statistic has to have."""
+    if reference.uncut is None:
+        return False
+    weights = reference.problem.row_weights
+    exact = np.average(abs(leave_one_out(reference.uncut).residuals) ** 2, axis=0, weights=weights)
+    return bool((abs(loo_error - exact) <= statistic_floor(reference) * exact).all())
+
+
 def ridge_path(trial: Trial) -> Faults:
     """Each row against the reference of `lstsq` for its ridge, and one leave-one-out error against refits."""
     rng = trial.rng
@@ -66,7 +75,10 @@ def ridge_path(trial: Trial) -> Faults:
         reference = _posed(trial, replace(problem, ridge=ridge), intercept, f"at {index} of the path")
         faults = list(judge_x(reference, _with_intercept(reference, path.intercepts[index], path.x[index])))
         if index == refitted:
-            faults += _judge_loo_error(reference, np.atleast_1d(path.loo_error[index]))
+            loo_error = np.atleast_1d(path.loo_error[index])
+            loo_faults = list(_judge_loo_error(reference, loo_error))
+            if loo_faults and not _is_exact_loo_error(reference, loo_error):
+                faults += loo_faults
         if faults:
             yield from faults
             return
