@@ -58,7 +58,7 @@ def yardstick_of(backend: Backend, column_squares: Array, b_squares: Array, scal
 
 @dataclass(slots=True)
 class Sizes:
-    """For each column of an x."""
+    """For each column of an x, as `Backend.per_target` holds such numbers."""
 
     size_squared: Array  # |M|_F^2 |x|^2 + |b|^2 in the scaling where it is smaller, and never quite zero
     with_unit_columns: Array  # |M|_F^2 |x|^2 alone, with unit columns
@@ -66,9 +66,10 @@ class Sizes:
 
 def sizes_of(backend: Backend, yardstick: Yardstick, x: Array) -> Sizes:
     """Leading axes are a batch."""
-    with_unit_columns = backend.weighted_squares(x, yardstick.unit_columns)
-    as_given = backend.weighted_squares(x, yardstick.as_given)
-    size_squared = backend.xp.minimum(with_unit_columns, as_given) + yardstick.b_squares + float_range(x.dtype)[0]
+    with_unit_columns = backend.per_target(backend.weighted_squares(x, yardstick.unit_columns))
+    as_given = backend.per_target(backend.weighted_squares(x, yardstick.as_given))
+    b_squares = backend.per_target(yardstick.b_squares)
+    size_squared = backend.lesser(with_unit_columns, as_given) + b_squares + float_range(x.dtype)[0]
     return Sizes(size_squared=size_squared, with_unit_columns=with_unit_columns)
 
 

@@ -50,6 +50,17 @@ class Reductions(ArrayLibrary):
         """One number for each member of a batch, with a new last axis to broadcast against. A float needs none."""
         return value if isinstance(value, float) else value[..., None]
 
+    def per_target(self, values: Array) -> Array:
+        """One number for each right-hand side, in the form that is quickest for arithmetic. `as_targets` undoes it."""
+        return values
+
+    def as_targets(self, values: Array) -> Array:
+        return values
+
+    def lesser(self, first: Array, second: Array) -> Array:
+        """The smaller of each pair of numbers from `per_target`."""
+        return self.xp.minimum(first, second)
+
     def any(self, flags: Flag) -> Flag:
         """Whether any of the flags is true."""
         return flags if isinstance(flags, bool) else flags.any()

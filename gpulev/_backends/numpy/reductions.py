@@ -31,6 +31,19 @@ class NumpyReductions(InCacheBackend):
     def any(self, flags: Flag) -> Flag:
         return bool(flags if isinstance(flags, (bool, np.bool_)) else np.count_nonzero(flags))
 
+    # Arithmetic on one of NumPy's scalars is ten times as fast as on an array of one entry.
+
+    def per_target(self, values: Array) -> Array:
+        return values[0] if values.shape == (1,) else values
+
+    def as_targets(self, values: Array) -> Array:
+        return values if values.ndim else np.array([values])
+
+    def lesser(self, first: Array, second: Array) -> Array:
+        if first.ndim or second.ndim:
+            return np.minimum(first, second)
+        return second if second < first or second != second else first
+
     # Products
 
     def product(self, left: Array, right: Array) -> Array:

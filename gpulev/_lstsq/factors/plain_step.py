@@ -29,24 +29,24 @@ def after_plain_step(
     gradient that the step leaves.
     """
     backend = problem.backend
-    xp = backend.xp
     eps = epsilon(problem.rows.dtype)
     moved = x + step
     sizes = backward_error.sizes_of(backend, yardstick, moved)
-    error = contraction * xp.sqrt(energy / sizes.size_squared)
+    step_energy = backend.per_target(energy)
+    error = contraction * (step_energy / sizes.size_squared) ** 0.5
 
     # The step takes its energy off the objective. Some of that change is in the penalty.
-    residual_squares = gradient.residual_squares - energy
+    residual_squares = backend.per_target(gradient.residual_squares) - step_energy
     penalty = problem.penalty
     if penalty is not None:
         residual_squares = residual_squares - backend.inner(step, penalty * (x + moved))
     # Rounding, in the new x and in the residual that led to it, is worth about half an epsilon of each coefficient.
     # That is all the residual of a consistent problem. An x that needed no step was exact, so the energy limits it.
     rounding = sizes.with_unit_columns * (eps * eps / 4 / yardstick.columns)
-    residual_squares = abs(residual_squares) + xp.minimum(rounding, energy)
+    residual_squares = backend.as_targets(abs(residual_squares) + backend.lesser(rounding, step_energy))
     return Assessment(
         iterate=Iterate(x=moved),
-        backward_error=error + eps,
+        backward_error=backend.as_targets(error + eps),
         residual_squares=residual_squares,
         objective=residual_squares if penalty is None else abs(gradient.objective - energy),
         energy=energy,

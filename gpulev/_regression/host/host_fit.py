@@ -6,13 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._backends import Array, Scalar, T, adjoint
+from ..._backends import Array, Scalar, T, adjoint, epsilon
 from ..._inputs import Data
+from ..._inputs.precision import working_dtype
 from .. import coefficients, dominance
 from ..balancing import balanced
 from ..fit import LARGEST_NULL_NOISE, Fitted, fit
+from .rounding import FEW_ROUNDINGS
 
 _OUTLIER = 8  # times the largest other entry of its column
+_WEAKEST_MARGIN = 4  # by which the estimated condition may be too high
 _MOST_STEPS = 8  # of `sharpened`. Each gains nearly the digits of the working precision
 _CANCELLATION = 4  # times the shortest length for unit columns, from which a solution is too long for its residuals
 _LIGHT_PARTS = 100  # y is held by rows of high leverage if the others have at most one part in so many of its norm
@@ -231,8 +234,26 @@ class HostFit:
     def refitted_without(self, numbers: np.ndarray) -> "HostFit":
         """The fit of the other rows. Their columns are scaled anew, so it is accurate whatever the outliers were."""
         data = self._without(numbers)
-        fitted = data.run(fit, float(self.fitted.problem.rcond), square=True)
+        rcond = float(self.fitted.problem.rcond)
+        fitted = data.run(fit, rcond, square=True)
+        rcond_for_rounding = HostFit(data, fitted).rcond_for_rounding()
+        if rcond_for_rounding > rcond:
+            fitted = data.run(fit, rcond_for_rounding, square=True)
         return HostFit(data, sharpened(data, fitted))
+
+    def rcond_for_rounding(self) -> float:
+        """A cutoff that drops the weakest direction if only the rounding of the stored X gives it, and otherwise 0.
+
+        An outlier can hide such a direction from the whole fit. `rounding.py` explains how centring magnifies it.
+        """
+        stored_dtype = working_dtype(self.data.backend, (self.data.rows.storage.a.dtype,))
+        errors = np.full(self.d, epsilon(stored_dtype))  # of the unit columns
+        if self.data.rows.has_intercept:
+            errors[:-1] *= 1 + abs(self.shift) * self.units[:-1] / self.units[-1]
+        if not FEW_ROUNDINGS * np.linalg.norm(errors[:, None] * self.r_inverse, axis=0).max() > 1:
+            return 0.0
+        above_weakest = _WEAKEST_MARGIN / float(self.fitted.preconditioner.condition)
+        return min(FEW_ROUNDINGS * float(errors.max()), above_weakest)
 
     def relative_to(self, other: "HostFit") -> float:
         """The factor that takes residuals from the units of another fit to those of this one."""

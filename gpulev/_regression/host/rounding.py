@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 # Rounding once leaves errors of at most 0.29 epsilons in the root mean square. A direction within the first limit is
 # always dropped. One within the second may be a few roundings or coarse data, and is kept if y clearly depends on it.
 _ONE_ROUNDING = 0.5
-_FEW_ROUNDINGS = 2.0
+FEW_ROUNDINGS = 2.0
 _SIGNIFICANCE = 1e-6  # of the F test for "clearly"
 SUSPECT = 0.1  # the condition, times the largest relative error of a centred column, from which a fit is repeated
 _NEGLIGIBLE = 16 * np.finfo(float).eps  # the relative error that the algebra here gives even an exact column
@@ -180,7 +180,7 @@ def _chosen(first: Trial[T], refit: Callable[[float], Trial[T]], errors: np.ndar
     def has_lower_rank(trial: Trial[T]) -> bool:
         return trial.rank is not None and first.rank is not None and trial.rank < first.rank
 
-    reduced = refit(_FEW_ROUNDINGS)
+    reduced = refit(FEW_ROUNDINGS)
     if not has_lower_rank(reduced):
         return first
     if _fits_as_well(reduced, first, errors, rows):
@@ -198,7 +198,7 @@ def _fits_as_well(reduced: Trial[T], full: Trial[T], errors: np.ndarray, rows: i
         return True
     critical_f = _loading.module("scipy.special").fdtri(dropped, df_residual, 1 - _SIGNIFICANCE)
     by_chance = full.residual_norms * math.sqrt(1 + critical_f * dropped / df_residual)
-    by_rounding = _FEW_ROUNDINGS * errors @ abs(reduced.slopes)
+    by_rounding = FEW_ROUNDINGS * errors @ abs(reduced.slopes)
     return bool((reduced.residual_norms <= by_chance + by_rounding).all())
 
 

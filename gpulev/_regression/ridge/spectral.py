@@ -20,6 +20,7 @@ _MOST_CHEAP_ERROR = 1e-11
 _CHEAP_FLOPS = 1e6
 _MOST_GRAM_ERROR = 1e-8  # of x, that one step of refinement can remove
 _UNREFINED_ERROR = 2.5e-13  # of x, up to which it gets no step of refinement
+_HARMLESS_CANCELLATION = 64  # in 1 - leverage, whatever the size of the residuals
 _EVEN = 256  # the ratio of weights, or of squared column norms, up to which errors in the largest harm no other
 _BLOCK_ENTRIES = 1 << 18  # of the fitted values that are worked on at once
 _LEAST_BLOCK_ROWS = 256  # so that a product is long enough to repay reading the solutions
@@ -70,11 +71,25 @@ def spectral_path(
     allowed_error = max(_MOST_ERROR if n * d * min(n, d) > _CHEAP_FLOPS else _MOST_CHEAP_ERROR, epsilon(dtype))
     for spectrum in _spectra(data, ridges, is_wide, allowed_error):
         x, left_out = (_wide if is_wide else _tall)(data, spectrum, ridges, wanted)
+        if not is_wide and wanted != "nothing" and _rounding_swamps_residuals(data, left_out):
+            break
         if backend.certainly(spectrum.errors * left_out.cancellation <= allowed_error):
             return _in_callers_terms(data, x, left_out)
         if not backend.certainly(spectrum.svd_errors * left_out.cancellation <= allowed_error):
             break
     return None
+
+
+def _rounding_swamps_residuals(data: Centred, left_out: _LeftOut) -> bool:
+    """A residual errs by an epsilon of b, and 1 - leverage magnifies that. It matters where the fit is nearly exact."""
+    rows = data.rows
+    backend = rows.backend
+    cancellation = left_out.cancellation[:, None]
+    if backend.certainly(cancellation <= _HARMLESS_CANCELLATION):
+        return False
+    error_squares = (epsilon(rows.precision) * cancellation) ** 2 * backend.squares(rows.b)
+    is_small = error_squares <= epsilon(rows.dtype) * left_out.squares  # half of the digits
+    return not backend.certainly(is_small | (cancellation <= _HARMLESS_CANCELLATION))
 
 
 def _is_even(backend: InCacheBackend, squares: Array, may_be_zero: bool) -> bool:

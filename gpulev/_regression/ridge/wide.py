@@ -1,6 +1,10 @@
 """The path of a wide matrix, all of whose rows are held as a dense system."""
 
+import math
+from dataclasses import replace
+
 from ..._backends import Array, adjoint, epsilon
+from ..._lstsq.factors.preconditioner import Preconditioner
 from ..._lstsq.null_space.minimum_norm import minimum_norm
 from ..._lstsq.plan import Plan
 from ..._lstsq.problem import Problem
@@ -16,6 +20,7 @@ from .zero_ridge import with_least_squares
 # An SVD alone gives the path while its error is below this, or below so many roundings of the data.
 _PLAIN_SVD_ERROR = 2.5e-13
 _PLAIN_SVD_ROUNDINGS = 16
+_NOISE_MARGIN = 256  # epsilons of the largest column, below which a ridge or a direction does not outweigh its errors
 
 
 def wide_path(given: Problem, plan: Plan, sqrt_ridges: Array, wanted: Wanted, fixed_shapes: bool) -> ScaledPath:
@@ -43,6 +48,7 @@ def wide_path(given: Problem, plan: Plan, sqrt_ridges: Array, wanted: Wanted, fi
         preconditioner = stable_factor(problem, plan)
         system = unscaled_columns(problem, system_of(preconditioner))
         x = completed(system, _wide_slopes(problem, system, sqrt_ridges))
+        x = _where_noise_outweighs_ridge(problem, preconditioner, sqrt_ridges, x)
         return with_least_squares(problem, lambda: minimum_norm(problem, preconditioner), sqrt_ridges, x)
 
     conditions = svd.conditions(backend, sqrt_ridges)
@@ -58,6 +64,30 @@ def wide_path(given: Problem, plan: Plan, sqrt_ridges: Array, wanted: Wanted, fi
         refits = refit_residuals(problem, no_rows, no_rows, held, sqrt_ridges, shortcut=(narrow, svd))
         left_out = joined(rows, None, indices, refits, wanted)
     return ScaledPath(problem=problem, x=x, left_out=left_out, least_squares=least_squares)
+
+
+def _where_noise_outweighs_ridge(problem: Problem, thin: Preconditioner, sqrt_ridges: Array, x: Array) -> Array:
+    """The path, with the solution of `lstsq` for each ridge that is lost in the rounding errors of the largest column.
+
+    Two large columns that depend on each other could then stand in for a small one, by the difference of their errors.
+    The graded basis of `minimum_norm` rules that out, at the cost of a factorization for each such ridge.
+    """
+    backend = problem.backend
+    xp = backend.xp
+    is_live = (thin.r_factor != 0).any(axis=0) & (problem.metric > 0)
+    norms = problem.unscale_column_norms(thin.column_norms)
+    noise = _NOISE_MARGIN * problem.eps * xp.where(is_live, norms, 0).max()
+    weakest = xp.where(is_live, norms, math.inf).min() / thin.condition
+    is_lost = (sqrt_ridges > 0) & (sqrt_ridges < noise) & (weakest < noise)
+
+    def for_ridge(index: Array) -> Array:
+        def by_graded_basis() -> Array:
+            shortest = minimum_norm(replace(problem, sqrt_ridge=sqrt_ridges[index]), thin)
+            return shortest.whitener @ shortest.projected_b
+
+        return backend.cond(is_lost[index], by_graded_basis, lambda: x[index])
+
+    return backend.cond(is_lost.any(), lambda: backend.mapped(for_ridge, xp.arange(len(sqrt_ridges))), lambda: x)
 
 
 def _wide_slopes(problem: Problem, system: DenseSystem, sqrt_ridges: Array) -> Array:
