@@ -259,11 +259,16 @@ def _column_squares_of_wide(tall: Problem) -> Array:
 
 
 def _with_rank_checked(factor: TransposedFactor) -> TransposedFactor:
-    """A column of tiny numbers counts in the rank of M, so none may be near the rounding errors of T's factor."""
+    """The directions that T keeps have to be above the cutoff of M with unit columns too.
+
+    That scaling divides no singular value by more than the norm of the longest column, and leaves none above sqrt(d).
+    """
     tall = factor.tall
     backend = tall.backend
-    frobenius_condition = (backend.squares(factor.r_factor).sum() * backend.squares(factor.whitener).sum()) ** 0.5
-    ranks_agree = frobenius_condition * factor.column_spread * tall.rcond < 1
+    longest_squared = factor.column_squares.max()
+    columns = (factor.column_squares > 0).sum(dtype=longest_squared.dtype)
+    most_condition = (columns * (longest_squared * backend.squares(factor.whitener).sum())) ** 0.5
+    ranks_agree = most_condition * tall.rcond < 1
     if tall.sqrt_ridge is not None:
         ranks_agree = ranks_agree | ((tall.sqrt_ridge > 0) & (factor.tall_rank == tall.rows.shape[1]))
     return replace(factor, is_trusted=factor.is_trusted & ranks_agree)
