@@ -22,6 +22,7 @@ from .._rows.whole import Whole, weighted
 from .results import Solution
 
 _HOST = NumpyBackend()
+_LARGEST_FLOAT = sys.float_info.max
 _NEW_FACTORS = NewFactors()
 # From these sizes BLAS may start threads. NumPy and SciPy each bring their own, which then wait for each other.
 _SERIAL_ENTRIES = 1 << 15
@@ -83,9 +84,8 @@ def _problem_of(
 ) -> InCacheProblem | None:
     if not (rcond is None or (isinstance(rcond, float) and 0 <= rcond < 1)):
         return None
-    is_plain_ridge = (
-        isinstance(ridge, (float, int)) and not isinstance(ridge, bool) and 0 <= ridge <= sys.float_info.max
-    )
+    is_number = type(ridge) is int or isinstance(ridge, float)  # which leaves out booleans
+    is_plain_ridge = is_number and 0 <= ridge < _LARGEST_FLOAT
     dtype = dtype_if_held_whole(A, b, weights, is_last_resort) if is_plain_ridge else None
     if dtype is None:
         return None
@@ -100,16 +100,23 @@ def _as_columns(b: Given) -> Array:
 
 def _serially(algorithm: Callable[..., T], problem: InCacheProblem, *arguments: object) -> T:
     """Run it with BLAS held to one thread, unless the problem is too small for that to matter."""
-    rows = problem.rows
-    most_entries = _SERIAL_COMPLEX_ENTRIES if rows.dtype.kind == "c" else _SERIAL_ENTRIES
-    if rows.a.size + rows.b.size < most_entries and min(rows.shape) < _SERIAL_SIDE:
+    if _is_too_small_for_threads(problem.rows):
         return algorithm(problem, *arguments)
     with serial_blas():
         return algorithm(problem, *arguments)
 
 
+def _is_too_small_for_threads(rows: Whole) -> bool:
+    n, d = rows.a.shape
+    most_entries = _SERIAL_COMPLEX_ENTRIES if rows.dtype.kind == "c" else _SERIAL_ENTRIES
+    return n * d + rows.b.size < most_entries and (d < _SERIAL_SIDE or n < _SERIAL_SIDE)
+
+
 def _solution(problem: InCacheProblem, factors: NewFactors, b: Given) -> Solution | None:
-    solved, converged = _serially(in_cache.by_each_factor, problem, in_cache.solved_with, factors)
+    if _is_too_small_for_threads(problem.rows):  # as in `_serially`, whose call would take a microsecond
+        solved, converged = in_cache.by_each_factor(problem, in_cache.solved_with, factors)
+    else:
+        solved, converged = _serially(in_cache.by_each_factor, problem, in_cache.solved_with, factors)
     if not converged:
         return None
     x = solved.x

@@ -30,7 +30,7 @@ def solution_of(
         iterations=backend.scalar(solved.iterations),
         converged=converged,
         _route=solved.route,
-        condition=data.export(solved.condition)[()],
+        condition=data.export(data.rows.backend.xp.asarray(solved.condition))[()],
     )
 
 

@@ -47,7 +47,8 @@ class WideFactorization(Factorization):
 
     @property
     def condition(self) -> Numbers:
-        return self._data.export(self._summary.condition)[()]
+        condition = self._data.rows.backend.xp.asarray(self._summary.condition)
+        return self._data.export(condition)[()]
 
     @property
     def preconditioner(self) -> Numbers:

@@ -47,7 +47,7 @@ def admit(value: ArrayLike, name: str) -> Given:
         return value
     # The commonest case needs no search: a plain, real array of NumPy.
     if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.itemsize <= 8:
-        return Given(array=value, family=HOST, name=name)
+        return Given(value, HOST, name)
 
     original_type = type(value)
     family = _family_of(value)

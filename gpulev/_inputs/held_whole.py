@@ -15,6 +15,7 @@ from .data import Data
 from .family import Given
 from .precision import working_dtype
 
+_FLOAT64 = np.dtype(np.float64)
 _SMALL_ENTRIES = 1 << 19  # from this many entries on, threads and compiled loops repay the cost of starting them
 _MODEST_OVER_SMALL = 8  # a matrix is modest up to this many times the size of a small one
 _LARGE_SIDE = 256  # from which the algebra between passes takes as long as passes over a few times as many rows
@@ -63,7 +64,7 @@ def dtype_if_held_whole(a: Given, b: Given | None, weights: Given | None, is_las
         if not (is_plain and weights.shape == (n,)):
             return None
 
-    if dtype != np.float64 or (b is not None and b.array.dtype.kind == "c"):
+    if dtype is not _FLOAT64 or (b is not None and b.array.dtype.kind == "c"):
         dtype = working_dtype(backend_named("numpy"), (dtype,) if b is None else (dtype, b.array.dtype))
     fits_in_cache = matrix.size < _SMALL_ENTRIES and target_entries < _SMALL_ENTRIES
     if fits_in_cache or (is_last_resort and _has_room(n * d + target_entries)):

@@ -14,16 +14,17 @@ The error is wanted small twice: with unit columns, so that units do not matter,
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from .._backends import Array, Backend, Scalar, abs2, adjoint, float_range
+from .._backends import Array, Backend, Scalar, abs2, adjoint, float_range, tree
 from .guards import reciprocal, safe_norms
 
 TOLERANCE = 4  # the default, in machine epsilons; rounding x alone leaves up to one
 _MOST_ROUNDING = 1 / 8  # the share of b that the rounding errors of M x may reach at any condition
 
 
-class Yardstick(NamedTuple):
+@tree("unit_columns", "as_given", "b_squares", "columns")
+@dataclass(slots=True)
+class Yardstick:
     """The sizes of the data that errors are relative to.
 
     Scaling the columns of M, and x inversely, changes |M|_F^2 |x|^2 to sum(w |x|^2) for some weights w. It changes
@@ -66,11 +67,11 @@ class Sizes:
 
 def sizes_of(backend: Backend, yardstick: Yardstick, x: Array) -> Sizes:
     """Leading axes are a batch."""
-    with_unit_columns = backend.per_target(backend.weighted_squares(x, yardstick.unit_columns))
-    as_given = backend.per_target(backend.weighted_squares(x, yardstick.as_given))
+    with_unit_columns = backend.weighted_squares(x, yardstick.unit_columns)
+    as_given = backend.weighted_squares(x, yardstick.as_given)
     b_squares = backend.per_target(yardstick.b_squares)
     size_squared = backend.lesser(with_unit_columns, as_given) + b_squares + float_range(x.dtype)[0]
-    return Sizes(size_squared=size_squared, with_unit_columns=with_unit_columns)
+    return Sizes(size_squared, with_unit_columns)
 
 
 def skew(backend: Backend, yardstick: Yardstick) -> Array:

@@ -72,7 +72,7 @@ def gradient_at(problem: Equations, x: Array) -> Gradient:
     descent, residual_squares = problem.rows.gradient(x)
     penalty = problem.penalty
     if penalty is None:
-        return Gradient(descent=descent, residual_squares=residual_squares, objective=residual_squares)
+        return Gradient(descent, residual_squares, residual_squares)
     pull = penalty * x
     return Gradient(
         descent=descent - pull,

@@ -85,8 +85,7 @@ def solved_with(problem: InCacheProblem, factor: InCacheFactor, options: Options
     """The solution in double precision, and whether it is certified."""
     any_factor: Factor = factor
     refined = refine(problem, any_factor, options.tol, options.max_iterations, factor.is_reliable)
-    rank, estimate, _ = factor.describe(problem)
-    condition = problem.backend.xp.asarray(estimate)
+    rank, condition, _ = factor.describe(problem)
     residual_norms = problem.backend.xp.sqrt(refined.residual_squares)
     x, _, errors, iterations, converged = refined
     # By position, since keywords would take half a microsecond more.
@@ -107,7 +106,7 @@ def _for_each_member(problem: InCacheProblem, solved: Solved) -> Solved:
         iterations=zeros + solved.iterations,
         converged=solved.converged,
         route=zeros + solved.route,
-        condition=solved.condition.astype(real_dtype(dtype)),
+        condition=backend.xp.asarray(solved.condition).astype(real_dtype(dtype)),
     )
 
 

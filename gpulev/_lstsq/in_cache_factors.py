@@ -29,12 +29,12 @@ class NewFactors:
 
     def first(self, problem: InCacheProblem) -> FirstFactor:
         """The Cholesky factor of the smaller of the two Gram matrices."""
-        *batch_shape, n, d = problem.rows.shape
-        if n < d:
+        shape = problem.rows.shape
+        if shape[-2] < shape[-1]:
             return row_gram.build(problem)
         problem.gram = problem.rows.gram()
         factor = cholesky.from_gram(problem, problem.gram)
-        return _without_stragglers(problem, factor) if batch_shape else factor
+        return _without_stragglers(problem, factor) if len(shape) > 2 else factor
 
     def second(self, problem: InCacheProblem) -> SecondFactor:
         """For the members that the first factor leaves."""

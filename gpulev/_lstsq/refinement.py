@@ -7,9 +7,10 @@ takes many. The caller limits the iterations, and is told of them.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backends import Array, Backend, Count, Flag, Scalar, epsilon
+from .._backends import Array, Backend, Count, Flag, Scalar, epsilon, tree
 from .backward_error import TOLERANCE
 from .factors.protocol import Assessment, Factor, Goal, History, Iterate, P, Start
 
@@ -29,7 +30,9 @@ class Refined(NamedTuple):
     converged: Flag
 
 
-class _Answer(NamedTuple):
+@tree("x", "residual_squares", "objective", "backward_error", "truncation_error")
+@dataclass(slots=True)
+class _Answer:
     """The best x so far, for each right-hand side."""
 
     x: Array
@@ -59,11 +62,11 @@ def refine(
     """
     backend = problem.backend
     start = factor.start(problem)
-    goal = Goal(
-        yardstick=start.yardstick,
-        tol=TOLERANCE * epsilon(problem.rows.dtype) if tol is None else tol,
-        max_iterations=factor.default_max_iterations if max_iterations is None else max_iterations,
-    )
+    if tol is None:
+        tol = TOLERANCE * epsilon(problem.rows.dtype)
+    if max_iterations is None:
+        max_iterations = factor.default_max_iterations
+    goal = Goal(start.yardstick, tol, max_iterations)
 
     if backend.certainly(wanted):
         # Most solves end with their first assessment. Where Python can see that, it spares them the loop's records.
@@ -145,22 +148,21 @@ def _result(
     problem: P, factor: Factor[P], goal: Goal, answer: _Answer, iterations: Count, is_certified: Flag
 ) -> Refined:
     converged = factor.is_reliable & is_certified & (iterations <= goal.max_iterations)
-    return Refined(
-        x=factor.finish(problem, answer.x, converged),
-        residual_squares=answer.residual_squares,
-        backward_error=answer.backward_error + answer.truncation_error,
-        iterations=iterations,
-        converged=converged,
-    )
+    x = factor.finish(problem, answer.x, converged)
+    backward_error = answer.backward_error
+    is_truncated = not isinstance(answer.truncation_error, float)  # a factor that drops nothing leaves Python's zero
+    if is_truncated:
+        backward_error = backward_error + answer.truncation_error
+    return Refined(x, answer.residual_squares, backward_error, iterations, converged)
 
 
 def _answer_of(assessment: Assessment) -> _Answer:
     return _Answer(
-        x=assessment.iterate.x,
-        residual_squares=assessment.residual_squares,
-        objective=assessment.objective,
-        backward_error=assessment.backward_error,
-        truncation_error=assessment.truncation_error,
+        assessment.iterate.x,
+        assessment.residual_squares,
+        assessment.objective,
+        assessment.backward_error,
+        assessment.truncation_error,
     )
 
 

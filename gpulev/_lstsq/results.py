@@ -26,7 +26,7 @@ class Solved(NamedTuple):
     iterations: Count
     converged: Flag
     route: Count  # the `number` of the route that gave x
-    condition: Array
+    condition: Scalar
 
 
 class Factored(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 from .._backends import Array, DType, InCacheBackend, adjoint
 from .._backends.kernels import LONG_ROW, RUN, Gram
 
+_FLOAT64 = np.dtype(np.float64)
 _ONE_PRODUCT_ROWS = 4 * RUN  # up to which the lanes of a vector unit keep the sums of one product short
 
 
@@ -23,12 +24,12 @@ class Whole(NamedTuple):
     a: Array  # (..., n, d), weighted
     b: Array  # (..., n, k), weighted. k is 0 if there are no right-hand sides
     dtype: DType  # of the caller's data, and so of x
-    precision: DType = np.dtype(float)  # of the products
+    precision: DType = _FLOAT64  # of the products
 
     @classmethod
     def of(cls, backend: InCacheBackend, a: Array, b: Array | None, weights: Array | None, dtype: DType) -> Whole:
         """Convert and weigh the data. Without weights, a contiguous matrix in double precision is not copied."""
-        double = backend.upcast_dtype(dtype)
+        double = dtype if dtype is _FLOAT64 else backend.upcast_dtype(dtype)
         if weights is None:
             a = backend.arranged(a, double)
             return cls(backend, a, a[..., :0] if b is None else backend.arranged(b, double), dtype)
@@ -51,7 +52,10 @@ class Whole(NamedTuple):
         backend = self.backend
         a = self.a
         # M^H b gives only the first x, so its sums may be long.
-        cross = backend.product(a.swapaxes(-1, -2), self.b.conj()).conj()
+        turned = a.swapaxes(-1, -2)
+        cross = (
+            backend.product(turned, self.b.conj()).conj() if a.dtype.kind == "c" else backend.product(turned, self.b)
+        )
         return Gram(backend.gram(a), cross, backend.squares(self.b))
 
     def cross(self) -> tuple[Array, Array]:

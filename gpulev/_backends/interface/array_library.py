@@ -5,6 +5,7 @@ import numpy as np
 from ..array_types import Array, DType, Namespace
 
 _DOUBLE_PRECISION = "dD"  # NumPy's characters for float64 and complex128
+_FLOAT64 = np.dtype(np.float64)
 
 
 class ArrayLibrary:
@@ -16,7 +17,7 @@ class ArrayLibrary:
     @property
     def float_dtype(self) -> DType:
         """The most precise real type. Integers become it, and the algebra between passes is done in it."""
-        return np.dtype(np.float64)
+        return _FLOAT64
 
     @property
     def index_dtype(self) -> DType:
@@ -32,6 +33,15 @@ class ArrayLibrary:
         if x.dtype.char in _DOUBLE_PRECISION:
             return x
         return self.cast(x, self.upcast_dtype(x.dtype))
+
+    def pair(self, first: Array, second: Array) -> Array:
+        """Two arrays of one shape, stacked."""
+        return self.xp.stack([first, second])
+
+    def scattered(self, length: int, dtype: DType) -> Array:
+        """A fixed column with no pattern. It may be shared, and must not be written to."""
+        places = self.xp.arange(length, dtype=np.finfo(dtype).dtype)
+        return self.cast(self.xp.cos(places * places), dtype)[:, None]
 
     def cast(self, x: Array, dtype: DType) -> Array:
         """The array in that type, with no copy if it has the type already."""

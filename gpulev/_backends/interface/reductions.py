@@ -1,12 +1,13 @@
 """Sums, extremes and selections, for which each library has its own fastest form."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from ..array_types import Array, Count, Flag, Scalar
 from .array_library import ArrayLibrary
 
 
-class Summary(NamedTuple):
+@dataclass(slots=True)
+class Summary:
     """The extremes and the sum of some values. For a batch, each field has one entry for each member."""
 
     least: Scalar
@@ -34,8 +35,12 @@ class Reductions(ArrayLibrary):
         return self.inner(matrix, matrix)
 
     def weighted_squares(self, matrix: Array, weights: Scalar) -> Array:
-        """The same with a weight for each row, of shape (..., d, 1), or one for all."""
+        """The same with a weight for each row, of shape (..., d, 1), or one for all. See `per_target`."""
         return self.inner(matrix, weights * matrix)
+
+    def total_weighted_squares(self, matrix: Array, weights: Array) -> Scalar:
+        """The sum of those over the columns."""
+        return self.weighted_squares(matrix, weights).sum(axis=-1)
 
     def summary(self, values: Array) -> Summary:
         """The extremes and the sum over the last axis, which is short."""

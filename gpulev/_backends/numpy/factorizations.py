@@ -52,7 +52,8 @@ def _cholesky_diagonal(gram: Array) -> Array:
 
 
 def _invert_upper(upper: Array) -> Array:
-    if upper[0, 0] != upper[0, 0]:  # NaN, from a Cholesky factorization that failed
+    corner = upper[0, 0]
+    if corner != corner:  # NaN, from a Cholesky factorization that failed
         return upper
     # LAPACK keeps X R - I small. Inverting the transpose keeps R X - I small instead.
     inverse, info = _on_triangle("trtri", upper.T, lower=1)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ... import _loading
-from ..array_types import Array, Flag, Scalar
+from ..array_types import Array, DType, Flag, Scalar
 from ..arrays import adjoint, real_dtype
 from ..base import Summary
 from ..in_cache import InCacheBackend
@@ -18,18 +18,22 @@ _LONG = 1 << 14
 _TRIANGLE_PANEL = 128  # columns of a triangular factor for each product
 _FEW_ENTRIES = 512  # up to which the start of a call takes longer than its work
 _PLAIN_SUM = 32  # terms that err by a few epsilons at most, in any order
+_SINGLE_FLAGS = (bool, np.bool_)
+_SCATTERED: dict[DType, Array] = {}  # the start of that column, for each type
 
 
 class NumpyReductions(InCacheBackend):
     # On a few flags, counting starts several times faster than `all` and `any`.
 
     def certainly(self, condition: Flag) -> bool:
-        if isinstance(condition, (bool, np.bool_)):
+        if condition is True:
+            return True
+        if isinstance(condition, _SINGLE_FLAGS):
             return bool(condition)
         return int(np.count_nonzero(condition)) == condition.size
 
     def any(self, flags: Flag) -> Flag:
-        return bool(flags if isinstance(flags, (bool, np.bool_)) else np.count_nonzero(flags))
+        return bool(flags if isinstance(flags, _SINGLE_FLAGS) else np.count_nonzero(flags))
 
     # Arithmetic on one of NumPy's scalars is ten times as fast as on an array of one entry.
 
@@ -37,12 +41,22 @@ class NumpyReductions(InCacheBackend):
         return values[0] if values.shape == (1,) else values
 
     def as_targets(self, values: Array) -> Array:
-        return values if values.ndim else np.array([values])
+        return values if values.ndim else values[None]
 
     def lesser(self, first: Array, second: Array) -> Array:
         if first.ndim or second.ndim:
             return np.minimum(first, second)
         return second if second < first or second != second else first
+
+    def pair(self, first: Array, second: Array) -> Array:
+        return np.array((first, second)) if first.ndim == 2 else super().pair(first, second)
+
+    def scattered(self, length: int, dtype: DType) -> Array:
+        if length > _FEW_ENTRIES:
+            return super().scattered(length, dtype)
+        if dtype not in _SCATTERED:
+            _SCATTERED[dtype] = super().scattered(_FEW_ENTRIES, dtype)
+        return _SCATTERED[dtype][:length]
 
     # Products
 
@@ -57,7 +71,7 @@ class NumpyReductions(InCacheBackend):
     def gram(self, matrix: Array) -> Array:
         n, d = matrix.shape[-2:]
         flops = n * d * d
-        if matrix.dtype.kind == "c" and matrix.ndim == 2 and d > _NARROW and matrix.flags.c_contiguous:
+        if d > _NARROW and matrix.dtype.kind == "c" and matrix.ndim == 2 and matrix.flags.c_contiguous:
             return self._complex_gram(matrix)
         if matrix.ndim == 2 and n < _LONG and flops < threads.SHARED_FROM:
             return matrix.T.conj().dot(matrix)
@@ -111,21 +125,39 @@ class NumpyReductions(InCacheBackend):
         return np.vecdot(left, right, axis=-2).real  # type: ignore[call-overload]  # NumPy's stub lacks `axis`
 
     def squares(self, matrix: Array) -> Array:
-        if matrix.shape[1:] == (1,) and matrix.dtype.kind == "f":
-            return matrix.T.dot(matrix)[0]
+        if matrix.ndim == 2 and matrix.dtype.kind == "f":
+            if matrix.shape[1] == 1:
+                return matrix.T.dot(matrix)[0]
+            if matrix.size <= _FEW_ENTRIES:
+                return np.vecdot(matrix.T, matrix.T)
         return self.inner(matrix, matrix)
 
     def weighted_squares(self, matrix: Array, weights: Scalar) -> Array:
-        if matrix.shape[1:] == (1,) and matrix.dtype.kind == "f":
-            return matrix.T.dot(weights * matrix)[0]
-        if matrix.size <= _FEW_ENTRIES or matrix.dtype.kind == "c" or isinstance(weights, float):
-            return self.inner(matrix, weights * matrix)
-        return np.einsum("...ij,...ij,...ij->...j", matrix, matrix, weights)  # with no temporary
+        is_real_matrix = matrix.ndim == 2 and matrix.dtype.kind == "f"
+        if is_real_matrix and matrix.shape[1] == 1:
+            column = matrix.ravel()
+            if isinstance(weights, float):
+                return weights * column.dot(column)
+            return (weights * matrix).ravel().dot(column)
+        if isinstance(weights, float):
+            return weights * self.squares(matrix)
+        if matrix.size > _FEW_ENTRIES and matrix.dtype.kind == "f":
+            return np.einsum("...ij,...ij,...ij->...j", matrix, matrix, weights)  # with no temporary
+        if is_real_matrix and weights.size == len(matrix):
+            return weights.ravel().dot(matrix * matrix)
+        return self.inner(matrix, weights * matrix)
+
+    def total_weighted_squares(self, matrix: Array, weights: Array) -> Scalar:
+        if matrix.ndim > 2:
+            return super().total_weighted_squares(matrix, weights)
+        return float(np.vdot(matrix, weights * matrix).real)
 
     def summary(self, values: Array) -> Summary:
         if values.ndim > 1:
             return super().summary(values)
         numbers = values.tolist()  # Python's own arithmetic is several times faster than that of NumPy's scalars
+        if len(numbers) == 1:
+            return Summary(numbers[0], numbers[0], numbers[0])
         total = sum(numbers)
         most = max(numbers) if math.isfinite(total) else math.nan  # `max` can overlook a NaN
         return Summary(min(numbers), most, total)

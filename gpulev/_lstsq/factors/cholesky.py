@@ -2,7 +2,9 @@
 
 Most problems need no other. It takes one pass for the factor, and usually one more for a step and its certificate. It
 decides no rank and scales nothing: where either would be needed it reports itself unreliable, and the next route gets
-its Gram matrix. Every operation counts on a small matrix and in a compiled program. Leading axes are a batch.
+its Gram matrix. Every operation counts on a small matrix and in a compiled program. So the records that every small
+solve makes are built by position, here and in the refinement: keywords would add a tenth to its time. Leading axes are
+a batch.
 """
 
 from dataclasses import dataclass, replace
@@ -53,7 +55,7 @@ class CholeskyFactor(Factor[Equations]):
         return 4 * epsilon(precision) * self.condition * self.condition
 
     def describe(self, problem: Equations) -> Description:
-        return Description(rank=self.r_factor.shape[-1], condition=self.condition)
+        return Description(self.r_factor.shape[-1], self.condition)
 
     def with_targets(self, problem: Equations, cross: Array, b_squares: Array) -> "CholeskyFactor":
         """The same factor for other right-hand sides."""
@@ -63,15 +65,12 @@ class CholeskyFactor(Factor[Equations]):
     def start(self, problem: Equations) -> Start:
         d = self.r_factor.shape[-1]
         backend = problem.backend
-        yardstick = Yardstick(
-            unit_columns=d * self.column_squares[..., None],
-            as_given=backend.per_member(backend.per_member(self.total_squares)),
-            b_squares=self.b_squares,
-            columns=d,
-        )
+        unit_columns = self.column_squares[..., None] * float(d)
+        as_given = backend.per_member(backend.per_member(self.total_squares))
+        yardstick = Yardstick(unit_columns, as_given, self.b_squares, d)
         projected_b = backend.product(adjoint(self.whitener), self.cross)
         x = backend.product(self.whitener, projected_b)
-        return Start(iterate=Iterate(x=x), yardstick=yardstick)
+        return Start(Iterate(x), yardstick)
 
     def assess(self, problem: Equations, iterate: Iterate, goal: Goal, history: History) -> Assessment:
         backend = problem.backend
@@ -131,15 +130,10 @@ def from_gram(problem: Equations, gram: Gram) -> CholeskyFactor:
     has_full_rank = squared_condition * problem.rcond * problem.rcond < CLEAR_MARGIN**-2
     sizes = backend.summary(column_squares)
     is_in_range = _is_in_range(sizes, dtype) & _targets_are_in_range(problem, gram.b_squares)
+    condition = (squared_condition + eps) ** 0.5
+    is_trusted = is_resolved & has_full_rank & is_in_range
     return CholeskyFactor(
-        r_factor=r_factor,
-        whitener=whitener,
-        column_squares=column_squares,
-        total_squares=sizes.total,
-        condition=(squared_condition + eps) ** 0.5,
-        cross=gram.cross,
-        b_squares=gram.b_squares,
-        is_trusted=is_resolved & has_full_rank & is_in_range,
+        r_factor, whitener, column_squares, sizes.total, condition, gram.cross, gram.b_squares, is_trusted
     )
 
 
@@ -149,13 +143,14 @@ def _extreme_eigenvalues(
     """Estimates for the Gram matrix with unit columns: its largest eigenvalue, and that of its inverse."""
     d = r_factor.shape[-1]
     if d <= FEW_COLUMNS:
-        trace_of_inverse = backend.summary(backend.inner(whitener, column_squares[..., None] * whitener)).total
+        trace_of_inverse = backend.total_weighted_squares(whitener, column_squares[..., None])
         return bounds_from_traces(d, d, trace_of_inverse)
     last_pivot = r_factor[..., -1, -1].real
     if backend.certainly(last_pivot != last_pivot):  # NaN, which no iteration would change
         return last_pivot, last_pivot
     norms = backend.xp.sqrt(column_squares)
-    return extreme_eigenvalues(backend, r_factor / norms[..., None, :], whitener * norms[..., None])
+    # With unit columns, only a factor that is not trusted anyway can overflow in the power steps.
+    return extreme_eigenvalues(backend, r_factor / norms[..., None, :], whitener * norms[..., None], rescales=False)
 
 
 def _is_in_range(squares: Summary, dtype: DType) -> Flag:
@@ -167,6 +162,6 @@ def _targets_are_in_range(problem: Equations, b_squares: Array) -> Flag:
     """A right-hand side that is exactly zero is in range too, unlike one whose square has underflowed."""
     backend = problem.backend
     dtype = problem.rows.dtype
-    if b_squares.shape[-1] == 0 or backend.certainly(_is_in_range(backend.summary(b_squares), dtype)):
+    if b_squares.size == 0 or backend.certainly(_is_in_range(backend.summary(b_squares), dtype)):
         return True
     return backend.xp.asarray(in_safe_range(b_squares, dtype) | problem.rows.zero_targets()).all(axis=-1)

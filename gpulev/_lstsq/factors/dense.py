@@ -210,7 +210,7 @@ class DenseFactor(Factor[Problem]):
         x = assessment.iterate.x
         leftover = split.leftover * self.preconditioner.column_norms[:, None]
         added = len(penalty) * penalty
-        whole = yardstick._replace(unit_columns=yardstick.unit_columns + added, as_given=yardstick.as_given + added)
+        whole = replace(yardstick, unit_columns=yardstick.unit_columns + added, as_given=yardstick.as_given + added)
         by_matrix = backward_error.from_split(backend, whole, x, assessment.objective, 0.0, leftover)
         # G is at least the penalty, which bounds the energy too. Beside an intercept that bound is infinite or NaN.
         by_penalty = backward_error.from_energy(backend, whole, x, column_squares(leftover / xp.sqrt(penalty)))

@@ -44,11 +44,6 @@ def after_plain_step(
     # That is all the residual of a consistent problem. An x that needed no step was exact, so the energy limits it.
     rounding = sizes.with_unit_columns * (eps * eps / 4 / yardstick.columns)
     residual_squares = backend.as_targets(abs(residual_squares) + backend.lesser(rounding, step_energy))
-    return Assessment(
-        iterate=Iterate(x=moved),
-        backward_error=backend.as_targets(error + eps),
-        residual_squares=residual_squares,
-        objective=residual_squares if penalty is None else abs(gradient.objective - energy),
-        energy=energy,
-        iterations=1,
-    )
+    objective = residual_squares if penalty is None else abs(gradient.objective - energy)
+    iterations = 1
+    return Assessment(Iterate(moved), backend.as_targets(error + eps), residual_squares, objective, energy, iterations)
