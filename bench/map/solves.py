@@ -18,14 +18,13 @@ from .contest import Answer, Contest, Error
 from .data import Data, data_of
 from .reference import Reference, cutoff_of
 
-_MOST_COLUMNS = (
-    4_000_000  # from about 2^22 on, `numpy.linalg.lstsq` crashes the process, with the OpenBLAS of NumPy 2.4.6
-)
+# `numpy.linalg.lstsq` crashes the process from about 2^22 real or 2^21 complex columns, in NumPy 2.4.6.
+_MOST_COLUMNS = {"f": 4_000_000, "c": 2_000_000}
 
 
 def draw(rng: Generator, family: str, is_batch: bool = False) -> Case:
     case = with_drawn_targets(rng, draw_matrix(rng, family, is_batch=is_batch))
-    return replace(case, columns=min(case.columns, _MOST_COLUMNS))
+    return replace(case, columns=min(case.columns, _MOST_COLUMNS[np.dtype(case.dtype).kind]))
 
 
 def single(case: Case) -> Contest:

@@ -31,12 +31,13 @@ class _Limits(NamedTuple):
     """For a matrix that is not small."""
 
     aspect: int  # the largest ratio of its sides, if both are large
+    wide_aspect: int  # the same for a wide one, for which the passes take SVDs if its rank is deficient
     wide_rows: float  # a modest, wide one is held whole if it has fewer rows than this
 
 
-_IN_DOUBLE = _Limits(aspect=8, wide_rows=math.inf)
+_IN_DOUBLE = _Limits(aspect=8, wide_aspect=32, wide_rows=math.inf)
 # Passes in single precision are twice as fast. But with few rows they can rarely certify the rank of a wide matrix.
-_IN_SINGLE = _Limits(aspect=2, wide_rows=32)
+_IN_SINGLE = _Limits(aspect=2, wide_aspect=8, wide_rows=32)
 
 
 def dtype_if_held_whole(a: Given, b: Given | None, weights: Given | None, is_last_resort: bool = False) -> DType | None:
@@ -80,7 +81,7 @@ def _is_held_whole_though_large(n: int, d: int, target_entries: int, dtype: DTyp
     """Whether its factors or its solutions take about as much time and memory as a copy of the matrix."""
     short, long = sorted((n, d))
     limits = _IN_DOUBLE if np.finfo(dtype).bits == 64 else _IN_SINGLE
-    is_nearly_square = short >= _LARGE_SIDE and long <= limits.aspect * short
+    is_nearly_square = short >= _LARGE_SIDE and long <= (limits.aspect if n >= d else limits.wide_aspect) * short
     is_modest = _SMALL_ENTRIES <= n * d <= _MODEST_OVER_SMALL * _SMALL_ENTRIES
     is_wide = is_modest and n < min(d, limits.wide_rows)
     has_very_few_rows = n <= _VERY_FEW_ROWS and d >= _LARGE_SIDE**2

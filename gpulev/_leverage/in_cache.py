@@ -3,12 +3,15 @@
 from .._backends import Array, Flag, Scalar, adjoint, epsilon, real_dtype
 from .._lstsq import in_cache
 from .._lstsq.factors.row_gram import RowGramFactor, has_independent_rows
+from .._lstsq.factors.wide_range import range_with_unit_columns
+from .._lstsq.guards import columns_are_in_range
 from .._lstsq.in_cache_factors import FactorsForScores, InCacheFactor, InCacheProblem
 from .._lstsq.in_cache_scaling import scaled_members
 from .._rows.stack import Stack
 from .row_scores import sum_tolerance
 
 _WIDE_RIDGE_ERROR = 1e-13  # of a score that is found as a difference from 1, relative to the score
+_COMPRESSED_FROM = 1 << 11  # entries of a wide matrix, below which pivoting on all of it takes no more time
 
 
 def of_problem(problem: InCacheProblem, members: int = 1) -> tuple[Array, Flag]:
@@ -22,8 +25,28 @@ def of_problem(problem: InCacheProblem, members: int = 1) -> tuple[Array, Flag]:
         scores = xp.ones(problem.rows.shape[:-1], real_dtype(problem.rows.dtype))
         is_done = xp.ones(problem.rows.shape[:-2], bool)
     else:
+        by_range = _by_range(problem)
+        if by_range is not None:
+            return by_range, True
         (scores,), is_done = _scored(problem, factors.second(problem))
     return scores, is_done
+
+
+def _by_range(problem: InCacheProblem) -> Array | None:
+    """For one wide matrix without a ridge: the squared norms of the rows of an orthonormal basis of its range."""
+    rows = problem.rows
+    backend = problem.backend
+    if len(rows.shape) > 2 or rows.a.size < _COMPRESSED_FROM:
+        return None
+    column_squares = backend.squares(rows.a)
+    if not columns_are_in_range(backend, rows.a, column_squares, rows.precision):
+        return None
+    found = range_with_unit_columns(problem, column_squares)
+    if found is None:
+        return None
+    scores = backend.xp.ones(rows.shape[0]) if found.basis is None else backend.squares(found.basis.T)
+    is_zero_row = ~rows.a.any(axis=1)
+    return backend.cast(backend.xp.where(is_zero_row, 0, backend.xp.minimum(scores, 1)), real_dtype(rows.dtype))
 
 
 def of_members(stack: Stack, rcond: Scalar | None) -> tuple[Array, Array]:

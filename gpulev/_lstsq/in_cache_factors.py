@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from .._backends import Array, adjoint, epsilon
 from .equations import PlainProblem
-from .factors import cholesky, householder, row_gram
+from .factors import cholesky, householder, row_gram, row_reflections
 from .factors.cholesky import CholeskyFactor
 from .factors.householder_factor import HouseholderFactor
 from .factors.plain_step import SAFETY
@@ -39,7 +39,7 @@ class NewFactors:
     def second(self, problem: InCacheProblem) -> SecondFactor:
         """For the members that the first factor leaves."""
         n, d = problem.rows.shape[-2:]
-        of_rows = row_gram.by_reflections(problem) if n < d else None
+        of_rows = row_reflections.build(problem) if n < d else None
         return of_rows or householder.build(problem, self.distortion(problem))
 
     def distortion(self, problem: InCacheProblem) -> float:

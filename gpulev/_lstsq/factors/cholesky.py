@@ -7,6 +7,7 @@ solve makes are built by position, here and in the refinement: keywords would ad
 a batch.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -28,6 +29,7 @@ from .rank import CLEAR_MARGIN
 # an estimate of the condition that is too low.
 TRUSTED_EIGENVALUE = 1024
 _PROVEN_EIGENVALUE = 32  # the same for a ridge, which bounds the smallest eigenvalue with no estimate
+_DEAR_INVERSE = 128  # columns from which the inverse of a factor takes far longer than a look at its diagonal
 
 
 @tree("r_factor", "whitener", "column_squares", "total_squares", "condition", "cross", "b_squares", "is_trusted")
@@ -118,6 +120,9 @@ def from_gram(problem: Equations, gram: Gram) -> CholeskyFactor:
         matrix = backend.plus_diagonal(matrix, penalty[..., 0])
     column_squares = matrix.diagonal(0, -2, -1).real
     r_factor = backend.cholesky(matrix)
+    may_spare_inverse = len(matrix) >= _DEAR_INVERSE and matrix.ndim == 2 and backend.name == "numpy"
+    if may_spare_inverse and penalty is None and _has_a_hopeless_pivot(r_factor, column_squares, eps):
+        r_factor = r_factor * math.nan  # which spares the inverse and the estimates
     whitener = backend.invert_upper(r_factor)
 
     # A factorization that failed has left NaN, which fails each of these tests.
@@ -135,6 +140,12 @@ def from_gram(problem: Equations, gram: Gram) -> CholeskyFactor:
     return CholeskyFactor(
         r_factor, whitener, column_squares, sizes.total, condition, gram.cross, gram.b_squares, is_trusted
     )
+
+
+def _has_a_hopeless_pivot(r_factor: Array, column_squares: Array, eps: float) -> bool:
+    """Whether a pivot is too small to be trusted. The smallest eigenvalue is no larger. A GPU would have to wait."""
+    pivots = r_factor.diagonal().real ** 2
+    return bool((pivots < TRUSTED_EIGENVALUE * eps * column_squares).any())
 
 
 def _extreme_eigenvalues(

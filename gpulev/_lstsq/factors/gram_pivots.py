@@ -4,18 +4,27 @@ When the Cholesky factor has failed, one with pivots shows which columns are ind
 one pass over the others confirms that they depend on them. That costs far less than Householder QR.
 """
 
+from typing import NamedTuple
+
 from ..._backends import Array, adjoint, epsilon
-from ..._backends.in_cache import Reduced
 from ..._backends.kernels import Gram
 from ..._rows.whole import Whole
 from ..equations import default_rcond
-from .pivoted_cholesky import regressed_on_pivots, with_exact_dependencies
+from .pivoted_cholesky import PivotedCholesky, regressed_on_pivots, with_exact_dependencies
 
 _WORTH_FLOPS = 1e6  # n d (d + k), below which Householder QR takes fewer calls and no more time
 
 
-def by_gram(rows: Whole, gram: Gram, scales: Array, rcond: float, most_distortion: float) -> Reduced | None:
-    """The rows of the factor up to the rank, for columns times `scales`. None for any other matrix.
+class GramPivots(NamedTuple):
+    """For unit columns."""
+
+    pivoted: PivotedCholesky
+    projected_b: Array  # (rank, k): Q^H b
+    distortion: float  # of the whitener
+
+
+def by_gram(rows: Whole, gram: Gram, scales: Array, rcond: float, most_distortion: float) -> GramPivots | None:
+    """The factor for columns times `scales`, or None for any other matrix.
 
     Its errors are those of a Cholesky factor, and must not give the whitener more than that distortion.
     """
@@ -36,4 +45,4 @@ def by_gram(rows: Whole, gram: Gram, scales: Array, rcond: float, most_distortio
     if not (image_squares <= noise**2 * backend.squares(pivoted.upper.T).max()).all():
         return None
     projected_b = adjoint(pivoted.r_inverse) @ (scales[:, None] * gram.cross)
-    return Reduced(triangle=pivoted.upper, projected_b=projected_b, order=pivoted.order)
+    return GramPivots(pivoted=pivoted, projected_b=projected_b, distortion=float(distortion))

@@ -14,14 +14,18 @@ from ..guards import columns_are_in_range
 from ..norm_estimate import squared_condition
 from ..null_space.echelon import UNEVEN, Pivots, row_space_of
 from . import gram_pivots
+from .gram_pivots import GramPivots
 from .householder_factor import HouseholderFactor
 from .pivoted_rank import HOUSEHOLDER_NOISE, pivoted_rank
+from .plain_step import SAFETY
 from .rank import CLEAR_MARGIN
 
 _ENTRY_NOISE = 16  # epsilons that the reflections leave in an entry of the factor
 # Pivoting fails to find independent columns for a few contrived matrices, such as Kahan's. It counts as failed if their
 # inverse is larger than that of the weakest direction by this factor times sqrt(d).
 _MOST_PIVOT_GROWTH = 8
+_HARMLESS_GROWTH = 4  # by which the condition of the pivot columns may differ from the one that they stand in for
+_DROPPED = 4  # times the cutoff: the most that the dropped directions may hold
 
 
 class _Kept(NamedTuple):
@@ -60,7 +64,7 @@ def build(problem: PlainProblem[Whole], distortion: float, for_solves: bool = Tr
     if from_gram is None:
         kept = _kept_directions(problem, matrix, scales, b)
     else:
-        kept = _by_pivots(problem, from_gram, scales, height=len(matrix))
+        kept = _by_gram_pivots(problem, from_gram, scales)
     is_trusted = kept.is_reliable & columns_are_in_range(backend, matrix, column_squares, rows.precision)
     if problem.penalty is not None:
         # A ridge must give full rank, which it cannot if it is lost in the rounding or if its rows were left out.
@@ -70,6 +74,12 @@ def build(problem: PlainProblem[Whole], distortion: float, for_solves: bool = Tr
     if for_solves and kept.pivots is not None:
         entry_noise = max(epsilon(rows.dtype), _ENTRY_NOISE * epsilon(rows.precision))
         row_space = row_space_of(backend, kept.r_factor, kept.pivots, entry_noise, column_norms, spread)
+
+    # The projection on the row space adds to the distortion, by what was dropped times the length of its move.
+    step_distortion = None
+    if from_gram is not None:
+        step_distortion = float(SAFETY * from_gram.distortion + _DROPPED * problem.rcond * kept.condition * spread)
+    predicts_steps = step_distortion is not None and step_distortion < 1 / 2
 
     b_squares = backend.squares(rows.b) if gram is None else gram.b_squares
     return HouseholderFactor(
@@ -84,8 +94,9 @@ def build(problem: PlainProblem[Whole], distortion: float, for_solves: bool = Tr
         projected_b=kept.projected_b,
         b_squares=b_squares,
         # The projection on the row space, and the penalty's rows, leave errors in x that one step removes.
-        first_steps=int(row_space is not None or problem.penalty is not None),
+        first_steps=int((row_space is not None or problem.penalty is not None) and not predicts_steps),
         is_from_reflections=from_gram is None,
+        step_distortion=step_distortion if predicts_steps else None,
     )
 
 
@@ -110,12 +121,12 @@ def _kept_directions(problem: PlainProblem[Whole], matrix: Array, scales: Array,
     height = matrix.shape[-2]
     unpivoted = backend.unpivoted_qr(matrix, scales, b)
     if unpivoted is None:
-        return _by_pivots(problem, backend.pivoted_qr(matrix, scales, b), scales, height)
+        return by_pivots(problem, backend.pivoted_qr(matrix, scales, b), scales, height)
     kept = all_directions(problem, unpivoted)
     if kept is not None:
         return kept
     ones = backend.xp.ones_like(scales)
-    return _by_pivots(problem, backend.pivoted_qr(unpivoted.triangle, ones, unpivoted.projected_b), scales, height)
+    return by_pivots(problem, backend.pivoted_qr(unpivoted.triangle, ones, unpivoted.projected_b), scales, height)
 
 
 def all_directions(problem: PlainProblem[Whole], reduced: Reduced) -> _Kept | None:
@@ -140,14 +151,49 @@ def all_directions(problem: PlainProblem[Whole], reduced: Reduced) -> _Kept | No
     )
 
 
-def _by_pivots(problem: PlainProblem[Whole], reduced: Reduced, scales: Array, height: int) -> _Kept:
+def _by_gram_pivots(problem: PlainProblem[Whole], found: GramPivots, scales: Array) -> _Kept:
+    """The pivots are well conditioned. If they are most of the columns, that also settles the rank under any cutoff."""
+    backend = problem.rows.backend
+    xp = backend.xp
+    pivoted = found.pivoted
+    m, d = pivoted.upper.shape
+    pivot_condition = (found.distortion / (4 * epsilon(problem.rows.precision))) ** 0.5
+    # The other columns raise the largest singular value, by the norm of the echelon form at the most.
+    growth = (1 + float(backend.squares(pivoted.null_basis).sum()) - (d - m)) ** 0.5
+    if not (growth < _HARMLESS_GROWTH and CLEAR_MARGIN * problem.rcond * growth * pivot_condition < 1):
+        reduced = Reduced(triangle=pivoted.upper, projected_b=found.projected_b, order=pivoted.order)
+        return by_pivots(problem, reduced, scales, height=len(problem.rows.a))
+
+    independent = pivoted.order[:m]
+    inverse = pivoted.r_inverse[independent]
+    pivots = Pivots(
+        inverse=inverse,
+        inverse_row_norms=xp.sqrt(backend.squares(inverse.T)),
+        is_kept=xp.ones(m, bool),
+        column_norms=1 / scales[independent],
+        order=pivoted.order,
+    )
+    return _Kept(
+        r_factor=backend.scatter_rows(pivoted.upper.T, pivoted.order, d).T,
+        r_inverse=pivoted.r_inverse,
+        projected_b=found.projected_b,
+        rank=xp.asarray(m),
+        condition=xp.asarray(pivot_condition),
+        is_reliable=True,
+        pivots=pivots,
+    )
+
+
+def by_pivots(problem: PlainProblem[Whole], reduced: Reduced, scales: Array, height: int) -> _Kept:
     """The factor is [T1 T2] in the order of the pivots, where T1 is square and has as many rows as the rank."""
     backend = problem.rows.backend
     xp = backend.xp
     triangle, projected_b, order = reduced
     assert order is not None
     d = triangle.shape[-1]
-    found = pivoted_rank(backend, triangle, height, problem.rcond, default_rcond(problem.rows.dtype, d))
+    found = pivoted_rank(
+        backend, triangle, height, problem.rcond, default_rcond(problem.rows.dtype, problem.rows.shape[-1])
+    )
 
     # Rows that no member keeps are cut off. The others that a member drops become zero, with 1 on the diagonal of T1.
     m = max(int(found.rank.max()), 1)
@@ -165,7 +211,9 @@ def _by_pivots(problem: PlainProblem[Whole], reduced: Reduced, scales: Array, he
     pivots = None
     if m < d or not keeps_all_rows:
         pivot_norms = is_kept / xp.take_along_axis(scales, order[..., :m], axis=-1)
-        pivots = Pivots(inverse=inverse, inverse_row_norms=inverse_row_norms, is_kept=is_kept, column_norms=pivot_norms)
+        pivots = Pivots(
+            inverse=inverse, inverse_row_norms=inverse_row_norms, is_kept=is_kept, column_norms=pivot_norms, order=order
+        )
     return _Kept(
         r_factor=backend.scatter_rows(triangle.swapaxes(-1, -2), order, d).swapaxes(-1, -2),
         r_inverse=backend.scatter_rows(inverse, order[..., :m], d),

@@ -9,6 +9,7 @@ from ..backward_error import Sizes, Yardstick
 from ..equations import Equations, Gradient, gradient_at
 from ..guards import in_safe_range, reciprocal
 from ..null_space.echelon import RowSpace
+from .plain_step import after_plain_step
 from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start, one_step
 
 # sqrt(1 + distortion), by which the factor may understate a whitened gradient. The rank's cutoff keeps that below 1/8.
@@ -37,6 +38,8 @@ class HouseholderFactor(Factor[Equations]):
     b_squares: Array  # (k,)
     first_steps: int  # that are taken before x is first assessed
     is_from_reflections: bool  # False if `gram_pivots.py` has made the factor
+    # For such a factor, a bound on the distortion if that is small. A step then needs no pass to confirm it.
+    step_distortion: float | None = None
 
     @property
     def is_reliable(self) -> Flag:
@@ -68,7 +71,7 @@ class HouseholderFactor(Factor[Equations]):
             projected_b=backend.product(adjoint(self.whitener), cross),
             b_squares=b_squares,
             is_trusted=self.is_trusted & is_in_range.all(axis=-1),
-            first_steps=min(max(steps, 1), _MOST_FIRST_STEPS),
+            first_steps=min(max(steps, 1), _MOST_FIRST_STEPS) if self.step_distortion is None else 0,
         )
 
     def start(self, problem: Equations) -> Start:
@@ -100,33 +103,46 @@ class HouseholderFactor(Factor[Equations]):
         whitened = backend.product(adjoint(self.whitener), gradient.descent)
         energy = backend.squares(whitened)
 
-        # The cheapest bound is usually enough. It is not where the condition magnifies the rounding of the gradient.
         sizes = backward_error.sizes_of(backend, goal.yardstick, x)
-        error = _MARGIN * xp.sqrt(energy / sizes.size_squared)
-        if backend.any((error > goal.tol) & backend.per_member(self.is_reliable)):
-            error = _MARGIN * backward_error.by_directions(
-                backend, goal.yardstick, x, gradient.objective, self.r_factor, whitened, rotate=False
-            )
+        if self.step_distortion is None:
+            assessment = self._of_this_x(problem, x, gradient, whitened, energy, sizes, goal)
+        else:
+            step = self._unwhitened(backend, whitened)
+            assessment = after_plain_step(problem, goal.yardstick, x, gradient, step, energy, 2 * self.step_distortion)
 
+        error = assessment.backward_error
         truncation_error: Scalar = 0.0
         if self.row_space is not None:
             truncation_error = self._truncation_error(backend, goal.yardstick, gradient, whitened)
             error = xp.where(self._swamps_the_fit(problem, goal.yardstick, sizes), math.inf, error)
         if backend.any(self.is_uneven):
-            error = xp.where(self._hides_a_light_coefficient(problem, x), math.inf, error)
+            error = xp.where(self._hides_a_light_coefficient(problem, assessment.iterate.x), math.inf, error)
+        return assessment._replace(backward_error=error, truncation_error=truncation_error)
+
+    def _of_this_x(
+        self, problem: Equations, x: Array, gradient: Gradient, whitened: Array, energy: Array, sizes: Sizes, goal: Goal
+    ) -> Assessment:
+        """The cheapest bound is usually enough. It is not where the condition magnifies the gradient's rounding."""
+        backend = problem.backend
+        error = _MARGIN * backend.xp.sqrt(energy / sizes.size_squared)
+        if backend.any((error > goal.tol) & backend.per_member(self.is_reliable)):
+            error = _MARGIN * backward_error.by_directions(
+                backend, goal.yardstick, x, gradient.objective, self.r_factor, whitened, rotate=False
+            )
         return Assessment(
-            iterate=iterate,
+            iterate=Iterate(x=x),
             backward_error=error,
             residual_squares=gradient.residual_squares,
             objective=gradient.objective,
             energy=energy,
-            truncation_error=truncation_error,
             for_correction=(whitened,),
         )
 
     def correct(
         self, problem: Equations, assessment: Assessment, wanted: Array, goal: Goal, budget: Count
     ) -> Correction:
+        if self.step_distortion is not None:  # the assessment has taken the step
+            return Correction(iterate=assessment.iterate, iterations=0)
         backend = problem.backend
         (whitened,) = assessment.for_correction
         x = assessment.iterate.x

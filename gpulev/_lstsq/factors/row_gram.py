@@ -1,14 +1,13 @@
-"""The Cholesky factor of M M^H + ridge I, for a wide matrix that fits in the cache and has independent rows.
+"""The Cholesky factor of M M^H + ridge I, for a wide matrix that fits in the cache.
 
 x = M^H u for (M M^H + ridge I) u = b is the shortest solution, so no null space is needed. `transposed.py` does the
 same by passes over a large matrix, with any factor of its transpose. Leading axes are a batch.
 """
 
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 from ..._backends import Array, Count, Flag, Scalar, adjoint, epsilon
 from ..._backends.kernels import Gram
@@ -16,30 +15,23 @@ from ..._rows.whole import Whole
 from .. import backward_error
 from ..backward_error import Yardstick
 from ..equations import PlainProblem
-from ..guards import columns_are_in_range, safe_norms
+from ..guards import columns_are_in_range
 from ..norm_estimate import FEW_COLUMNS, scattered_start, squared_condition, top_eigenpair
 from . import cholesky
 from .householder import all_directions
-from .pivoted_rank import HOUSEHOLDER_NOISE
 from .plain_step import SAFETY
 from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start, one_step
 from .rank import CLEAR_MARGIN
+from .wide_range import EVEN, Range, column_blocks, gram_with_unit_columns, turned_with_unit_columns
 
 WideProblem = PlainProblem[Whole]
-
-_BLOCK_ENTRIES = 1 << 16
-_LEAST_BLOCK_SQUARES = 4  # n x n squares in a block, so that adding up the Gram matrices costs little
-_REFLECTED_FROM = 1 << 11  # entries, below which pivoting takes no more time
-# The factor by which unit columns may lower the condition, and so the errors, and yet not be used.
-_MOST_UNIT_GAIN = 4096
-_EVEN = 4  # columns whose norms are within this factor change the condition by no more
 
 
 @dataclass(slots=True)
 class RowGramFactor(Factor[WideProblem]):
     """Its iterates carry u. Each change is added to x itself, so that its rounding errors are in proportion to it."""
 
-    whitener: Array  # (n, n): W, with W W^H the inverse of M M^H + ridge I
+    whitener: Array  # (n, rank): W, with W W^H the pseudoinverse of M M^H + ridge I
     column_squares: Array  # (d,), with the ridge
     rank: Count
     condition: Scalar
@@ -47,6 +39,7 @@ class RowGramFactor(Factor[WideProblem]):
     is_trusted: Flag
     # Multiplies by Q = M^H W, if that is known from reflections. Its errors do not grow with the condition.
     times_q: Callable[[Array], Array] | None = None
+    deficient_range: Range | None = None  # if the rows depend on each other
 
     @property
     def is_reliable(self) -> Flag:
@@ -98,6 +91,16 @@ class RowGramFactor(Factor[WideProblem]):
             energy = backend.squares(mismatch)
             objective = residual_squares + backend.inner(iterate.x, problem.penalty * iterate.x)
 
+        truncation_error: Scalar = 0.0
+        if self.deficient_range is not None:
+            basis, _, dropped_norm = self.deficient_range
+            assert basis is not None
+            energy = backend.squares(adjoint(basis) @ residual)
+            # The rest of the residual meets only what was dropped. No error exceeds that of taking all of it away.
+            longest_share = (self.column_squares.max() / self.column_squares.sum()) ** 0.5
+            for_residual = backward_error.from_energy(backend, goal.yardstick, iterate.x, objective)
+            truncation_error = backend.xp.minimum(dropped_norm * longest_share, for_residual)
+
         # Rounding in the measured residual may hide an epsilon.
         error = backward_error.from_energy(backend, goal.yardstick, iterate.x, energy) + epsilon(rows.dtype)
         is_in_range = columns_are_in_range(backend, rows.b, goal.yardstick.b_squares, rows.dtype)
@@ -109,6 +112,7 @@ class RowGramFactor(Factor[WideProblem]):
             residual_squares=residual_squares,
             objective=objective,
             energy=energy,
+            truncation_error=truncation_error,
             for_correction=(mismatch,),
         )
 
@@ -155,63 +159,15 @@ def build(problem: WideProblem) -> RowGramFactor:
     if not backend.any(is_trusted):
         return factor
     squares = backend.summary(column_squares) if n > FEW_COLUMNS and problem.penalty is None else None
-    if squares is not None and backend.certainly(squares.most <= _EVEN**2 * squares.least):
+    if squares is not None and backend.certainly(squares.most <= EVEN**2 * squares.least):
         return _described_as_given(problem, factor, found.r_factor)
     return _described_with_unit_columns(problem, factor)
-
-
-def by_reflections(problem: WideProblem) -> RowGramFactor | None:
-    """The same factor at any condition, from the QR factorization of M^H. It is far faster than QR with pivots.
-
-    This is for one matrix without a ridge. Its errors are relative to the longest column, so it is None if the matrix
-    is much better conditioned with unit columns than as it is given.
-    """
-    rows = problem.rows
-    backend = rows.backend
-    if problem.penalty is not None or len(rows.shape) > 2 or rows.a.size < _REFLECTED_FROM:
-        return None
-    column_squares = backend.squares(rows.a)
-    if not columns_are_in_range(backend, rows.a, column_squares, rows.precision):
-        return None
-    reflected = backend.reflections(adjoint(rows.a))
-    if reflected is None:
-        return None
-
-    triangle, times_q = reflected
-    eps = epsilon(rows.precision)
-    whitener = backend.invert_upper(triangle)
-    as_given = backend.xp.sqrt(squared_condition(backend, triangle, whitener))
-    if not CLEAR_MARGIN * HOUSEHOLDER_NOISE * eps * as_given < 1:
-        return None
-
-    # With unit columns the factor is S R, where S is the Cholesky factor for those columns once they are whitened.
-    condition = as_given
-    margin = _EVEN * CLEAR_MARGIN
-    if not backend.certainly(_EVEN**2 * column_squares >= column_squares.max()):
-        second = backend.cholesky(_gram_with_unit_columns(rows, column_squares, whitener))
-        second_inverse = backend.invert_upper(second)
-        if not squared_condition(backend, second, second_inverse) * cholesky.TRUSTED_EIGENVALUE * eps < 1:
-            return None
-        condition = backend.xp.sqrt(squared_condition(backend, second @ triangle, whitener @ second_inverse))
-        margin = CLEAR_MARGIN
-    is_rank_clear = margin * problem.rcond * condition < 1
-    if not (is_rank_clear and as_given < _MOST_UNIT_GAIN * condition):
-        return None
-    return RowGramFactor(
-        whitener=whitener,
-        column_squares=column_squares,
-        rank=len(triangle),
-        condition=condition,
-        distortion=4 * eps * as_given,
-        is_trusted=True,
-        times_q=times_q,
-    )
 
 
 def _described_as_given(problem: WideProblem, factor: RowGramFactor, r_factor: Array) -> RowGramFactor:
     """For columns whose norms are so alike that scaling them would change the condition but little."""
     condition = squared_condition(problem.backend, r_factor, factor.whitener) ** 0.5
-    is_rank_certain = _EVEN * CLEAR_MARGIN * problem.rcond * condition < 1
+    is_rank_certain = EVEN * CLEAR_MARGIN * problem.rcond * condition < 1
     return replace(factor, condition=condition, is_trusted=factor.is_trusted & is_rank_certain)
 
 
@@ -221,7 +177,7 @@ def _described_with_unit_columns(problem: WideProblem, factor: RowGramFactor) ->
     backend = rows.backend
     xp = backend.xp
     n, d = rows.shape[-2:]
-    unit_gram = _gram_with_unit_columns(rows, factor.column_squares)
+    unit_gram = gram_with_unit_columns(rows, factor.column_squares)
     squared, is_rank_certain = _squared_condition_by_gram(problem, unit_gram)
 
     rank: Count = n
@@ -232,26 +188,6 @@ def _described_with_unit_columns(problem: WideProblem, factor: RowGramFactor) ->
         rank = xp.where(has_ridge, d, n)  # the rows of the penalty count
     condition = xp.sqrt(xp.maximum(squared, 1))
     return replace(factor, rank=rank, condition=condition, is_trusted=factor.is_trusted & is_rank_certain)
-
-
-def _column_blocks(rows: Whole) -> list[slice]:
-    """Runs of columns that are worked on in turn, so that no temporary is as large as a long matrix."""
-    n, d = rows.shape[-2:]
-    width = max(_BLOCK_ENTRIES // n, _LEAST_BLOCK_SQUARES * n)
-    return [slice(start, start + width) for start in range(0, d, width)]
-
-
-def _turned_with_unit_columns(rows: Whole, column_squares: Array, block: slice) -> Array:
-    scales = 1 / safe_norms(rows.backend, column_squares[..., None, block])
-    return adjoint(rows.a[..., block] * scales)
-
-
-def _gram_with_unit_columns(rows: Whole, column_squares: Array, whitener: Array | None = None) -> Array:
-    """Of the transpose, or of that times a whitener."""
-    blocks = (_turned_with_unit_columns(rows, column_squares, block) for block in _column_blocks(rows))
-    if whitener is not None:
-        blocks = (block @ whitener for block in blocks)
-    return reduce(operator.add, map(rows.backend.gram, blocks))
 
 
 def _squared_condition_by_gram(problem: WideProblem, unit_gram: Array) -> tuple[Array, Array]:
@@ -270,10 +206,12 @@ def has_independent_rows(problem: WideProblem) -> bool:
     column_squares = backend.squares(rows.a)
     if not backend.certainly(columns_are_in_range(backend, rows.a, column_squares, rows.precision)):
         return False
-    _, is_certain = _squared_condition_by_gram(problem, _gram_with_unit_columns(rows, column_squares))
+    _, is_certain = _squared_condition_by_gram(problem, gram_with_unit_columns(rows, column_squares))
     if backend.certainly(is_certain):
         return True
-    turned = _turned_with_unit_columns(rows, column_squares, slice(None))
+    if len(rows.shape) == 2:
+        return False  # for one matrix, the caller goes on to `range_with_unit_columns`, which tells more
+    turned = turned_with_unit_columns(rows, column_squares, slice(None))
     ones = backend.xp.ones(rows.shape[:-1])
     reduced = backend.unpivoted_qr(turned, ones, turned[..., :0])
     return reduced is not None and all_directions(problem, reduced) is not None
@@ -291,7 +229,7 @@ def _squared_condition_with_ridge(problem: WideProblem, factor: RowGramFactor, u
     column_squares = factor.column_squares
     assert problem.penalty is not None
     turned_whitener = adjoint(factor.whitener)
-    inside = [backend.squares(backend.product(turned_whitener, rows.a[..., block])) for block in _column_blocks(rows)]
+    inside = [backend.squares(backend.product(turned_whitener, rows.a[..., block])) for block in column_blocks(rows)]
     outside = 1 - xp.concatenate(inside, axis=-1)
     # Rounding can hide that part. But any n + 1 columns are dependent, so the least of the largest n + 1 is a bound.
     is_measured = outside > SAFETY * backend.per_member(factor.distortion)

@@ -22,9 +22,9 @@ from . import cholesky
 from .plain_step import SAFETY
 from .preconditioner import Preconditioner
 from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start, one_step
+from .wide_range import ALIKE
 
 _EVEN = 8  # columns whose norms are within this factor change the condition by no more
-_ALIKE = 2  # and within this factor they leave the rank as uncertain as the cutoff itself is
 
 
 @tree(
@@ -233,7 +233,7 @@ def from_factored(factored: Factored) -> TransposedFactor:
         factored=factored,
     )
     factor = _with_rank_checked(factor)
-    may_hide_a_direction = factor.is_trusted & (preconditioner.rank < n) & (factor.column_spread > _ALIKE)
+    may_hide_a_direction = factor.is_trusted & (preconditioner.rank < n) & (factor.column_spread > ALIKE)
     return _with_dropped_measured(factor, preconditioner) if tall.backend.any(may_hide_a_direction) else factor
 
 
