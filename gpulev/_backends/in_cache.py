@@ -25,7 +25,10 @@ class InCacheBackend(Backend):
     """Its `cholesky`, its `invert_upper` and the methods below take a stack of matrices, in double precision."""
 
     slab_bytes: int  # the preferred size of the members of a batch that are worked on together, with their temporaries
-    interleaves_data = False  # whether `arranged` mixes the members in memory, which rules out fused passes
+
+    def prefers_fused_passes(self, rows: int, columns: int, targets: int) -> bool:
+        """Whether those are faster for real, tall members than products with an `arranged` copy."""
+        return True
 
     @abstractmethod
     def pivoted_qr(self, matrix: Array, scales: Array, b: Array) -> Reduced:

@@ -27,7 +27,7 @@ class MemberKernels(ABC):
 
     @abstractmethod
     def gram(self, members: Gathered) -> Array:
-        """N^T N for N = [M b], of shape (members, d + k, d + k)."""
+        """N^T N for N = [M b], of shape (members, d + k, d + k). Of b^T b, only the diagonal has to be there."""
 
     @abstractmethod
     def gradient(self, members: Gathered, x: Array) -> Array:

@@ -133,7 +133,7 @@ class Batch:
         if backend is None:
             return None
         dtype = working_dtype(backend, dtypes)
-        may_fuse_passes = dtype.kind == "f" and n >= d and not backend.interleaves_data
+        may_fuse_passes = dtype.kind == "f" and n >= d and backend.prefers_fused_passes(n, d, targets)
         if b is not None and b.core == 1:
             b = Operand(array=b.array[..., None], core=2)
         return Stack(

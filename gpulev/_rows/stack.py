@@ -26,6 +26,7 @@ _FLOAT64 = np.dtype(np.float64)
 _COPIES_PER_ROW = 2  # of b and of the weights: as gathered, and as the kernels read them
 _SMALL_MATRICES = 8  # of shape (min(n, d), d + k): the Gram matrix, its factor, the inverse and temporaries
 _THREADED_FROM = 1 << 24  # bytes of all members, from which threads save more than they cost
+_THREADED_FLOPS = 1e7  # of their Gram matrices, likewise
 
 
 class Members(NamedTuple):
@@ -54,7 +55,8 @@ class Slab(NamedTuple):
         a, places, b, sqrt_weights = self.members
         sqrt_weights = None if sqrt_weights is None else sqrt_weights[chosen]
         a = weighted(self.backend, a[places[chosen]], sqrt_weights, _FLOAT64)
-        return Whole(backend=self.backend, a=a, b=a[..., :0] if b is None else b[chosen], dtype=self.dtype)
+        b = a[..., :0] if b is None else self.backend.arranged(b[chosen], _FLOAT64)
+        return Whole(backend=self.backend, a=a, b=b, dtype=self.dtype)
 
     def gram(self) -> Gram:
         d = self.members.a.shape[2]
@@ -135,7 +137,7 @@ class Stack(NamedTuple):
 
         sqrt_weights = None if weights is None else backend.xp.sqrt(backend.cast(weights, _FLOAT64))
         if b is not None:
-            b = weighted(backend, b, sqrt_weights, _FLOAT64)
+            b = _weighted_for_kernels(backend, b, sqrt_weights)
         members = Gathered(a=a, places=backend.asarray(places), b=b, sqrt_weights=sqrt_weights)
         return Slab(backend=backend, kernels=self.kernels, members=members, dtype=self.dtype)
 
@@ -157,7 +159,9 @@ class Stack(NamedTuple):
         return operand.array[self.backend.asarray(operand.places[chosen])]
 
     def _workers(self) -> int:
-        return self.backend.workers() if self.shape[0] * self._member_bytes() >= _THREADED_FROM else 1
+        count, n, d = self.shape
+        is_large = count * self._member_bytes() >= _THREADED_FROM or count * n * d * min(n, d) >= _THREADED_FLOPS
+        return self.backend.workers() if is_large else 1
 
     def _member_bytes(self) -> int:
         """About how much memory each further member of a slab takes."""
@@ -167,3 +171,12 @@ class Stack(NamedTuple):
         matrix_entries = n * d if matrices > 1 or self.kernels is None else 0
         other_entries = _COPIES_PER_ROW * n * (k + 1) + _SMALL_MATRICES * min(n, d) * (d + k)
         return (matrix_entries + other_entries) * self.backend.upcast_dtype(self.dtype).itemsize
+
+
+def _weighted_for_kernels(backend: InCacheBackend, b: Array, sqrt_weights: Array | None) -> Array:
+    """As `weighted`, but with each member's entries together, whatever order the backend's own products prefer."""
+    b = backend.xp.ascontiguousarray(b, dtype=_FLOAT64)
+    if sqrt_weights is None:
+        return b
+    factors = sqrt_weights[..., None]
+    return factors * b if backend.certainly(factors != 0) else backend.xp.where(factors == 0, 0, factors * b)

@@ -53,7 +53,7 @@ def no_single_member(monkeypatch):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("n", "d"), [(30, 7), (9, 9), (5, 40), (2500, 21), (90, 70), (60, 100)])
+@pytest.mark.parametrize(("n", "d"), [(30, 7), (9, 9), (5, 40), (2500, 21), (90, 70), (60, 100), (400, 130), (12, 400)])
 def test_one_problem_needs_no_driver(no_driver, n, d, kind, dtype):
     rng = np.random.default_rng([n, d])
     a, rank, condition = matrix(rng, kind, n, d, dtype)
@@ -72,6 +72,22 @@ def test_one_problem_needs_no_driver(no_driver, n, d, kind, dtype):
         unit = roots * a / np.maximum(np.linalg.norm(roots * a, axis=0), 1e-300)
         values = np.linalg.svd(unit, compute_uv=False)
         assert 0.1 < solution.condition * values[rank - 1] / values[0] < 10
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("spread", [1, 30])
+def test_dependent_rows_of_a_wide_matrix_are_not_pivoted_whole(no_driver, monkeypatch, spread, dtype):
+    monkeypatch.setattr("gpulev._lstsq.factors.householder.build", lambda *_, **__: pytest.fail("it was pivoted whole"))
+    rng = np.random.default_rng(0)
+    a = gaussian(rng, (40, 900), np.promote_types(dtype, float))
+    a = ((a - a.mean(axis=0)) * np.geomspace(1, spread, 900)).astype(dtype)
+    b = gaussian(rng, (40, 2), dtype)
+    x, scores = by_svd(a, b, 39)
+    for solution in gpulev.lstsq(a, b), gpulev.factor(a).solve(b):
+        assert solution.converged and solution.rank == 39
+        assert_close(solution.x, x, 100 * eps_of(dtype))
+        assert_close(solution.residual_norm, abs(b.sum(axis=0)) / 40**0.5, 100 * eps_of(dtype))
+    assert_close(gpulev.leverage_scores(a), scores, 100 * eps_of(dtype))
 
 
 def mixed_batch(n, d, dtype, count):

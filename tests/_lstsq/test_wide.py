@@ -110,11 +110,11 @@ def test_derivatives(kind, ridge):
 
 
 def test_a_large_matrix_whose_transpose_fails_is_held_whole(monkeypatch):
-    """In single precision the transpose cannot tell the rank, since one column is so short."""
+    """In single precision the transpose cannot tell the rank, since one column is so long."""
     monkeypatch.setattr("gpulev._lstsq.factors.qr.thin", lambda problem: pytest.fail("the driver's QR"))
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((40, 14_000), "f4"), rng.standard_normal(40, "f4")
-    a[:, 0] *= 1e-5
+    a[:, 0] *= 1e4
     solution = gpulev.lstsq(a, b)
     assert solution.converged and solution.rank == 40
     assert_close(solution.x, np.linalg.lstsq(a.astype(float), b.astype(float))[0], 1e-6)
@@ -134,3 +134,13 @@ def test_rows_that_differ_only_in_a_short_column_are_independent(store, dtype):
         warnings.simplefilter("ignore", gpulev.ConvergenceWarning)  # the shortest x has a norm of 1e14
         assert gpulev.lstsq(store(a), b, rng=1).rank == gpulev.factor(store(a)).rank == n
     assert_close(gpulev.leverage_scores(store(a)), np.ones(n), 1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_short_columns_do_not_keep_the_transpose_from_telling_the_rank(monkeypatch, dtype):
+    monkeypatch.setattr("gpulev._lstsq.factors.qr.thin", lambda problem: pytest.fail("the driver's QR"))
+    a, b = (part.astype(dtype) for part in wide("plain"))
+    a[:, 3] *= 1e-14
+    solution = gpulev.lstsq(Source(a), b)
+    assert solution.converged and solution.rank == n
+    assert_close(solution.x, np.linalg.lstsq(a.astype(float), b)[0], 100 * np.finfo(dtype).eps)

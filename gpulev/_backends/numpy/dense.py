@@ -17,6 +17,7 @@ from ..base import Backend
 from ..drawing import Sampler
 from ..hashing import Key
 from ..kernels import LONG_ROW, RUN, Block, Kernels
+from . import narrow
 from .buffers import (
     MOST_TILE_ROWS,
     aligned_zeros,
@@ -28,6 +29,7 @@ from .buffers import (
     sqrt_weights_or_empty,
     targets_or_empty,
 )
+from .narrow import Narrow
 
 # All sizes come from timings on cores with 1 MB of second-level cache.
 BLOCK_BYTES = 1 << 23  # long enough to hide Python's share, short enough to stop promptly
@@ -141,16 +143,24 @@ class CompiledKernels(BlasKernels):
     def gram(self, block: Block, right: Array | None) -> tuple[Array, Array, Array]:
         if not _suits_tiles(block, right):
             return super().gram(block, right)
+        if _is_narrow(block) and (right is None or 0 < right.shape[1] <= len(right)):
+            matrix, cross, b_squares = Narrow.of_block(block).gram(None if right is None else right[None])
+            return matrix[0], cross[0], b_squares[0]
         return _tiled_gram(block, right, block.a.dtype)
 
     def single_gram(self, block: Block) -> tuple[Array, Array, Array]:
         if not _suits_tiles(block, None):
             return super().single_gram(block)
+        if _is_narrow(block):
+            return self.gram(block, None)
         return _tiled_gram(block, None, _FLOAT32)
 
     def gradient(self, block: Block, x: Array) -> tuple[Array, Array]:
         if not _suits_tiles(block, x):
             return super().gradient(block, x)
+        if _is_narrow(block) and 0 < x.shape[1] <= narrow.MOST_TARGETS:
+            (joint,) = Narrow.of_block(block).gradient(x[None])
+            return joint[:-1], joint[-1]
         if x.shape[1] == 1:
             return _one_gradient(block, x)[:2]
         no_columns = block.a[:, :0]
@@ -167,6 +177,8 @@ class CompiledKernels(BlasKernels):
     def row_norms(self, block: Block, right: Array | None) -> Array:
         if right is None or not _suits_tiles(block, right):
             return super().row_norms(block, right)
+        if _is_narrow(block) and right.shape[1] <= len(right):
+            return Narrow.of_block(block).row_norms(right[None])[0].astype(block.a.dtype, copy=False)
         return _tiled_row_norms(block, right)
 
     def single_row_norms(self, block: Block, right: Array) -> Array:
@@ -205,6 +217,10 @@ def _suits_tiles(block: Block, right: Array | None) -> bool:
     d = block.a.shape[1]
     product_columns = d if right is None else right.shape[1]
     return block.a.dtype.kind == "f" and d <= LONG_ROW and d * product_columns < _BLAS_FROM**2
+
+
+def _is_narrow(block: Block) -> bool:
+    return narrow.suits(block.a.shape[1], targets=0 if block.b is None else block.b.shape[1])
 
 
 def _tiled_gram(block: Block, right: Array | None, dtype: DType) -> tuple[Array, Array, Array]:

@@ -27,15 +27,16 @@ def _threads_if_large(matrix: Array, effort: float) -> AbstractContextManager[No
 
 
 def _on_triangle(name: str, matrix: Array, lower: int) -> tuple[np.ndarray, int]:
-    """The result and `info` of a LAPACK routine that takes n^3 / 3 flops on one triangle of the matrix.
-
-    Every small solve comes here, so this spares it the context manager of `_threads_if_large`.
-    """
-    routine = lapack.routine(name, matrix.dtype)
-    if len(matrix) ** 3 < 3 * threads.BLAS_FROM:
-        return routine(matrix, lower)
-    with threads.serial_blas(False):
-        return routine(matrix, lower)
+    """The result and `info` of a LAPACK routine that takes n^3 / 3 flops on one triangle of the matrix."""
+    n = len(matrix)
+    if n < lapack.UNLOCKED_FROM:
+        return lapack.routine(name, matrix.dtype)(matrix, lower)
+    with _threads_if_large(matrix, effort=1 / 3):
+        result, info = lapack.on_triangle_unlocked(name, matrix, lower)
+    if name == "potrf":  # SciPy's wrapper clears the other triangle too
+        places = np.arange(n)
+        np.copyto(result.T, 0, where=places[:, None] < places)
+    return result, info
 
 
 def _cholesky(gram: Array) -> Array:

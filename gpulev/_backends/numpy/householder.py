@@ -13,6 +13,7 @@ BLOCK_ROWS = 2048
 _BLOCK_ROWS_PER_COLUMN = 8  # at least, so that stacking the blocks' triangles adds little work
 # Columns from which `geqrt`, which is all matrix products, beats the routines that apply one reflection at a time.
 RECURSIVE_FROM = 48
+_MANY_TARGETS = 4
 _PANEL = 32  # columns a step of `geqrt`
 _WORK_PER_COLUMN = 66  # LAPACK's blocked routines want a panel of up to 64 numbers for each column, and two norms
 _WORK_FOR_REFLECTORS = 65 * 64  # and `ormqr` wants room for one block reflector
@@ -38,9 +39,13 @@ def pivoted(matrix: Array, scales: Array | None, b: Array) -> Reduced:
     if n > max(BLOCK_ROWS, 2 * d) or (d >= RECURSIVE_FROM and n >= 2 * d):
         matrix, b, _ = unpivoted(matrix, scales, b)
         scales = None
-    geqp3 = lapack.routine("geqp3", matrix.dtype)
     work_per_column = _WORK_PER_COLUMN if min(matrix.shape) > _BLOCKED_PIVOTS_FROM else 3
-    packed, order_from_one, multipliers, _, _ = geqp3(_scaled(matrix, scales), work_per_column * (d + 1), True)
+    packed = _scaled(matrix, scales)
+    if packed.size >= lapack.UNLOCKED_FROM**2:
+        order_from_one, multipliers = lapack.geqp3_in_place(packed, work_per_column * (d + 1))
+    else:
+        geqp3 = lapack.routine("geqp3", matrix.dtype)
+        packed, order_from_one, multipliers, _, _ = geqp3(packed, work_per_column * (d + 1), True)
     return Reduced(_upper_part(packed), _projected(packed, multipliers, b), order_from_one - 1)
 
 
@@ -94,7 +99,11 @@ def _projected(packed: np.ndarray, multipliers: np.ndarray, b: Array) -> Array:
     m = len(multipliers)
     if not b.size:
         return b[:m]
-    name, transposition = ("unmqr", "C") if packed.dtype.kind == "c" else ("ormqr", "T")
+    is_complex = packed.dtype.kind == "c"
+    if b.shape[1] >= max(m, _MANY_TARGETS):  # then forming Q costs little, and one product is far faster than m updates
+        q, _, _ = lapack.routine("ungqr" if is_complex else "orgqr", packed.dtype)(packed[:, :m], multipliers)
+        return q.conj().T @ b
+    name, transposition = ("unmqr", "C") if is_complex else ("ormqr", "T")
     # With the least workspace LAPACK applies one reflection at a time, which is faster for a single column.
     work = 1 if b.shape[1] == 1 else _WORK_PER_COLUMN * b.shape[1] + _WORK_FOR_REFLECTORS
     projected, _, _ = lapack.routine(name, packed.dtype)("L", transposition, packed[:, :m], multipliers, b, work)

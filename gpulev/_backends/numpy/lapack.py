@@ -15,6 +15,7 @@ ScipyRoutine: TypeAlias = Any  # a wrapper from `scipy.linalg.lapack`
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # LAPACK's letter for each of NumPy's
 _GEQRT_ARGUMENTS = 9
+UNLOCKED_FROM = 64  # rows and columns from which letting other threads run repays the slower way of calling
 _PANEL = 64  # columns a step; timings are flat from 32 to 128
 _COPY_ROWS = 256  # a transposing copy is several times faster in tiles that stay in cache
 _COPY_ENTRIES = 1 << 14  # of a tile, at least
@@ -42,7 +43,7 @@ def geqrt_in_place(matrix: np.ndarray, panel: int) -> np.ndarray:
 
     # The names are LAPACK's. m and nb are also the leading dimensions of the matrix and the reflectors.
     m, n, nb, info = (ctypes.byref(ctypes.c_int(value)) for value in (rows, columns, panel, 0))
-    geqrt = _geqrt(matrix.dtype.char)
+    geqrt = _unlocked("geqrt", matrix.dtype.char, _GEQRT_ARGUMENTS)
     geqrt(m, n, nb, matrix.ctypes.data, m, block_reflectors.ctypes.data, nb, workspace.ctypes.data, info)
     return block_reflectors
 
@@ -60,16 +61,41 @@ def fortran_copy(matrix: Array) -> np.ndarray:
     return copy
 
 
+def on_triangle_unlocked(name: str, matrix: Array, lower: int) -> tuple[np.ndarray, int]:
+    """The result and `info` of "potrf" or "trtri", as SciPy gives them for a matrix whose other triangle is zero."""
+    result = fortran_copy(matrix)
+    n, info = ctypes.c_int(len(result)), ctypes.c_int(0)
+    options = (b"L" if lower else b"U", b"N") if name == "trtri" else (b"L" if lower else b"U",)
+    unlocked = _unlocked(name, result.dtype.char, len(options) + 4)
+    unlocked(*options, ctypes.byref(n), result.ctypes.data, ctypes.byref(n), ctypes.byref(info))
+    return result, info.value
+
+
+def geqp3_in_place(matrix: np.ndarray, work_entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK's pivoted QR of a matrix in Fortran order. The results are the order, from one, and the multipliers."""
+    rows, columns = matrix.shape
+    order = np.zeros(columns, np.int32)
+    multipliers = np.empty(min(rows, columns), matrix.dtype)
+    workspace = np.empty(work_entries, matrix.dtype)
+    norms = np.empty(2 * columns)  # which only the complex routine has a place for
+
+    m, n, lwork, info = (ctypes.byref(ctypes.c_int(value)) for value in (rows, columns, work_entries, 0))
+    arguments = [m, n, matrix.ctypes.data, m, order.ctypes.data, multipliers.ctypes.data, workspace.ctypes.data, lwork]
+    arguments += [norms.ctypes.data, info] if matrix.dtype.kind == "c" else [info]
+    _unlocked("geqp3", matrix.dtype.char, len(arguments))(*arguments)
+    return order, multipliers
+
+
 @functools.cache
-def _geqrt(dtype_char: str) -> Callable[..., None]:
-    """`geqrt` as a C function. Unlike SciPy's Python wrapper, it releases the interpreter lock."""
+def _unlocked(name: str, dtype_char: str, arguments: int) -> Callable[..., None]:
+    """A routine as a C function. Unlike SciPy's Python wrapper, it releases the interpreter lock."""
     # SciPy exports the function's address to Cython in a capsule, which opens only to its own name.
-    capsule = cython_lapack.__pyx_capi__[_PREFIXES[dtype_char] + "geqrt"]
+    capsule = cython_lapack.__pyx_capi__[_PREFIXES[dtype_char] + name]
     get_name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     get_name = get_name_type(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = get_pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))
     address = get_pointer(capsule, get_name(capsule))
 
-    geqrt_type = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * _GEQRT_ARGUMENTS)
-    return geqrt_type(address)
+    function_type = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)
+    return function_type(address)

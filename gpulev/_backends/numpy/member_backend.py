@@ -14,12 +14,14 @@ from ..array_types import Array, DType
 from ..arrays import adjoint
 from ..in_cache import InCacheBackend, Reduced
 from . import bundle_loops as loops
+from . import narrow
 from .backend import NumpyBackend
 from .buffers import CACHE_LINE_BYTES, divide_up
 from .bundles import MEMBERS
 
 _BUFFER_ENTRIES = 1 << 16  # of a member, up to which a bundle of them stays in the cache
 _PRODUCT_ENTRIES = 1 << 12  # of an operand that is not interleaved, up to which the loops beat a call of BLAS
+_NARROW_FUSED_ROWS = 48  # from which the columns of a narrow member fill enough vectors by themselves
 _THIN = 2  # the shortest side of a product that is faster without buffers
 _REAL = np.dtype(np.float64)
 _INDEX = np.dtype(np.int64)
@@ -31,6 +33,9 @@ class MemberBackend(NumpyBackend):
     def __init__(self, interleaves_data: bool) -> None:
         """Members that are too large to be interleaved have only their small factors arranged in that way."""
         self.interleaves_data = interleaves_data
+
+    def prefers_fused_passes(self, rows: int, columns: int, targets: int) -> bool:
+        return not self.interleaves_data or (rows >= _NARROW_FUSED_ROWS and narrow.suits(columns, targets))
 
     def arranged(self, matrix: Array, dtype: DType) -> Array:
         return self._interleaved(matrix, dtype) if self.interleaves_data else super().arranged(matrix, dtype)

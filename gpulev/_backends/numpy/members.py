@@ -5,7 +5,9 @@ import numpy as np
 from ..arrays import Array
 from ..members import Gathered, MemberKernels
 from . import member_loops as loops
+from . import narrow
 from .buffers import MOST_TILE_ROWS, aligned_zeros, round_up
+from .narrow import Narrow
 
 _TILE_HEIGHT = 128  # as for the widest tiles of a large matrix
 _FLOAT64 = np.dtype(np.float64)
@@ -20,7 +22,16 @@ class CompiledMembers(MemberKernels):
 
     def gram(self, members: Gathered) -> Array:
         b = _targets_or_empty(members)
-        width = members.a.shape[2] + b.shape[2]
+        d = members.a.shape[2]
+        width = d + b.shape[2]
+        if _is_narrow(members):
+            gram = Narrow.of_members(members).gram()
+            out = np.zeros((len(b), width, width))
+            out[:, :d, :d] = gram.matrix
+            out[:, :d, d:] = gram.cross
+            out[:, d:, :d] = gram.cross.swapaxes(1, 2)
+            np.einsum("mjj->mj", out)[:, d:] = gram.b_squares
+            return out
         tile = _new_tile(_TILE_HEIGHT, width)
         partial = _new_tile(width, width)
         total = _new_tile(width, width)
@@ -29,6 +40,8 @@ class CompiledMembers(MemberKernels):
         return out
 
     def gradient(self, members: Gathered, x: Array) -> Array:
+        if _is_narrow(members):
+            return Narrow.of_members(members).gradient(x)
         count, d, k = x.shape
         b = _targets_or_empty(members)
         tile = _new_tile(_TILE_HEIGHT, d)
@@ -42,6 +55,8 @@ class CompiledMembers(MemberKernels):
         return out
 
     def row_norms(self, members: Gathered, upper: Array) -> Array:
+        if _is_narrow(members):
+            return Narrow.of_members(members).row_norms(upper)
         _, n, d = members.a.shape
         # In a triangle, a vector of columns is as deep as its last column.
         depths = np.minimum(np.arange(loops.LANES, d + loops.LANES, loops.LANES), d)
@@ -57,6 +72,10 @@ class CompiledMembers(MemberKernels):
     def triangle(self, members: Gathered) -> Array:
         r_factors = np.linalg.qr(members.a[members.places], mode="r")
         return np.asarray(r_factors)  # an array already, but NumPy's stubs declare the pair (Q, R) for every mode
+
+
+def _is_narrow(members: Gathered) -> bool:
+    return narrow.suits(members.a.shape[2], targets=0 if members.b is None else members.b.shape[2])
 
 
 def _new_tile(rows: int, columns: int) -> np.ndarray:
