@@ -51,16 +51,19 @@ class Case:
     covariance: str | None = None
     is_frame: bool = False
     ridges: int | None = None
+    row_entries: int | None = None  # of a sparse matrix
     seed: int = 0  # of the arrays
 
     @property
     def entries(self) -> int:
-        """Of the matrix, or of all matrices of a batch."""
-        return (self.members or 1) * self.rows * self.columns
+        """Of the matrix, or of all matrices of a batch. Of a sparse one, only the nonzeros count."""
+        return (self.members or 1) * self.rows * (self.row_entries or self.columns)
 
     @property
     def work(self) -> float:
         """About the flops of a solve by the SVD, with each entry's trips through memory counted as 200 flops."""
+        if self.row_entries:  # those are drawn within their own limits
+            return 0
         short, long = sorted((self.rows, self.columns))
         factoring = 2 * long * short**2 + 8 * short**3
         solving = 4 * long * short * self.targets * (self.ridges or 1)
@@ -74,6 +77,7 @@ class Case:
             shape = f"{self.members:,} x ({shape})"
         remarks = {
             self.kind: self.kind != "plain",
+            f"{self.row_entries} in a row": self.row_entries is not None,
             f"rank {self.rank}": self.kind == "low rank",
             f"condition {self.condition:.0e}": self.condition > 100
             and min(self.rows, self.columns, self.rank or 2) > 1,

@@ -1,6 +1,6 @@
 """The families of problems, and the case that a seed and an index stand for.
 
-A new family, of sparse problems for instance, takes a function that draws a case, one that makes its contest, and a
+A new family takes a function that draws a case, one that makes its contest, and a
 line in `FAMILIES`.
 """
 
@@ -14,7 +14,7 @@ from importlib.util import find_spec
 import numpy as np
 from numpy.random import Generator
 
-from . import regressions, ridges, scores, solves, targets
+from . import patterns, regressions, ridges, scores, solves, sparse, targets
 from .cases import Case, choose, draw_matrix
 from .contest import Contest
 
@@ -95,6 +95,22 @@ FAMILIES = {
         peer="statsmodels",
         package="statsmodels",
         most_work=5e9,
+    ),
+    "sparse": Family(
+        share=0.12,
+        draw=partial(sparse.draw, kinds=patterns.FOR_LSMR),
+        contest=sparse.beside_lsmr,
+        aim=targets.speed_of(1 / 1.5),
+        peer="lsmr",
+        package="scipy",
+    ),
+    "sparse_direct": Family(
+        share=0.04,
+        draw=partial(sparse.draw, kinds=patterns.FOR_SUPERLU),
+        contest=sparse.beside_superlu,
+        aim=targets.speed_of(1 / 3),
+        peer="SuperLU",
+        package="scipy",
     ),
 }
 

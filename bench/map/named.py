@@ -1,6 +1,7 @@
 """Fixed problems that lie just beside the tall, real, well-conditioned ones, where a fast path is apt to end."""
 
 from .cases import Case
+from .sparse import collection
 
 NAMED = [
     Case(family="batch_lstsq", members=4000, rows=100, columns=8, kind="repeated column"),
@@ -18,4 +19,12 @@ NAMED = [
     Case(family="regress", rows=500, columns=5, covariance="HC1"),
     Case(family="ridge_path", rows=1000, columns=8000, ridges=20, has_intercept=True),
     Case(family="ridge_path", rows=5000, columns=500, ridges=20, has_intercept=True, targets=2000),
+    Case(family="sparse", rows=100_000, columns=5000, row_entries=10, kind="scattered"),
+    Case(family="sparse", rows=200_000, columns=12_000, row_entries=10, kind="scattered"),
+    Case(family="sparse", rows=400_000, columns=100_000, row_entries=10, kind="scattered"),
+    Case(family="sparse", rows=3000, columns=100_000, row_entries=200, kind="wide"),
+    Case(family="sparse_direct", rows=500_000, columns=5000, row_entries=4, kind="splines"),
+    Case(family="sparse_direct", rows=179_400, columns=90_000, row_entries=2, kind="grid"),
+    Case(family="sparse", rows=1_400_000, columns=225_000, row_entries=3, kind="panel"),
+    *collection(),
 ]

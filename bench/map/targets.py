@@ -33,4 +33,4 @@ def batch(case: Case, peer_seconds: float) -> Target:
 
 
 def speed_of(multiple: float) -> Aim:
-    return lambda case, peer_seconds: Target(f"{multiple:g}x", peer_seconds / multiple)
+    return lambda case, peer_seconds: Target(f"{multiple:.2g}x", peer_seconds / multiple)

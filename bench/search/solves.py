@@ -14,13 +14,14 @@ import scipy.sparse
 import gpulev
 
 from ..reference import Array
-from . import structures
+from . import rungs, structures
 from .judge import Faults, judge_rank, judge_scores, judge_solution
 from .problems import Problem, any_shape, draw_problem, draw_ridge, log_uniform, pick, small_shape
 from .trial import NoAnswerError, Trial
 
 # JAX compiles for seconds for each shape and dtype, with and without a ridge.
 _JAX_MENU = (((120, 12), "float64", False), ((120, 12), "float32", True), ((12, 40), "float64", False))
+_MOST_LADDER_ENTRIES = 1e5
 _CONDENSED_CUTOFF = 128  # epsilons, as `Condensed.solve` documents
 
 
@@ -76,6 +77,14 @@ def sparse(trial: Trial) -> Faults:
         problem = draw_problem(rng, any_shape(rng))
     store = pick(rng, {scipy.sparse.csr_array: 3, scipy.sparse.csc_array: 1, scipy.sparse.coo_matrix: 1})
     yield from _solve_or_score(trial, problem, store, store.__name__)
+
+    if rungs.has_ladder() and problem.a.size < _MOST_LADDER_ENTRIES:
+        rung = rungs.RUNGS[rng.integers(len(rungs.RUNGS))]
+        reference = trial.reference
+        trial.description = f"{problem} {store.__name__} from the rung {rung!r}"
+        with rungs.starting_at(rung):
+            solution = trial.call(gpulev.lstsq, store(problem.a), problem.b, **problem.options)
+        yield from judge_solution(reference, solution)
 
 
 def dask(trial: Trial) -> Faults:

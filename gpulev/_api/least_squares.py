@@ -149,7 +149,7 @@ def solve(
     plan = plan_solve(data.rows, method)
 
     # Try them until one gives a certified x. See "The certificate" in docs/theory.md.
-    progress_bar = data.counting() if plan.sparse.must_iterate else nullcontext()
+    progress_bar = data.counting() if plan.sparse.must_iterate or plan.sparse.steps_for_next_rung else nullcontext()
     with progress_bar:
         solved = data.run(solver.solve, options, key, plan=plan)
 

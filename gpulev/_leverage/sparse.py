@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from .._backends import Array, Key, Scalar, adjoint, epsilon, real_dtype
 from .._lstsq.conjugate_gradients import MAX_STEPS
-from .._lstsq.factors.iterative import by_passes, on_schur_complement
+from .._lstsq.factors.iterative import Passes, on_schur_complement
 from .._lstsq.factors.reduced import Reduced, reduce_if_worthwhile
 from .._lstsq.factors.sparse import System, system_of
 from .._lstsq.plan import SparsePlan
@@ -93,7 +93,7 @@ def by_projection(problem: Problem, system: System, key: Key, columns: int) -> S
     backend = problem.backend
     schur = system.eliminated
     if schur is None:
-        solver = by_passes(problem, system)
+        solver = Passes.of(problem, system).solver()
         tolerance = max(_ITERATION_TOLERANCE, problem.eps**0.5)
     else:
         solver = on_schur_complement(problem, system)

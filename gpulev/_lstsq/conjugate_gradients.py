@@ -22,6 +22,14 @@ class LinearSolution(NamedTuple):
     steps: Count
 
 
+class StepReport(NamedTuple):
+    """For each column, with its right side scaled to unit norm."""
+
+    length: Array  # of the step, in units of its direction. It is zero for a column that has stopped
+    momentum: Array  # of that direction in the next one
+    squares: Array  # of the residual, or zero for a column that has stopped
+
+
 class _Iterate(NamedTuple):
     y: Array
     residual: Array
@@ -56,15 +64,18 @@ def conjugate_gradients(
     enough: Array | Callable[[Array], Array],
     budget: Count,
     eps: float,
-    precondition: Callable[[Array], Array] = lambda residual: residual,
+    precondition: Callable[[Array], Array] | None = None,
     attainable_share: Scalar | None = None,
+    floor: float = 0.0,
     least_curvature: float = 0.0,
+    watch: Callable[[StepReport], bool] | None = None,
 ) -> LinearSolution:
     """Solve for each column of the right side by itself. G has a diagonal of about 1, and `times` has precision `eps`.
 
     A column stops once its squared residual is `enough`, which may be a function of y, or once its residual is the
-    `attainable_share` of the right side. It also stops at a direction p that is null to rounding, where
-    p^H G p <= max(eps, least_curvature) |p|^2.
+    `attainable_share` of the right side. With a `floor`, that share is this times the norm of y instead. It also stops
+    at a direction p that is null to rounding, where p^H G p <= max(eps, least_curvature) |p|^2. All columns stop when
+    `watch`, which is told of each step, returns False.
 
     Rounding errors in the null space cannot be solved for, and lead the steps astray once they are all that is left.
     So the iterate of the smallest residual is returned, and a column stops when its residual grows far beyond that one.
@@ -79,7 +90,8 @@ def conjugate_gradients(
 
     def needs_more(y: Array, squares: Array) -> Array:
         limit = enough(y * norms) if callable(enough) else enough
-        return (squares > limit / norms / norms) & (squares > attainable)
+        least_squares = floor**2 * backend.squares(y) if floor else attainable
+        return (squares > limit / norms / norms) & (squares > least_squares)
 
     def step(state: _State) -> _State:
         tick()
@@ -91,17 +103,15 @@ def conjugate_gradients(
         squares = backend.squares(residual)
 
         is_best = squares < state.best.residual_squares
-        best = _Iterate(
-            y=xp.where(is_best, y, state.best.y),
-            residual=xp.where(is_best, residual, state.best.residual),
-            residual_squares=xp.where(is_best, squares, state.best.residual_squares),
-        )
+        best = _better_of(backend, is_best, _Iterate(y=y, residual=residual, residual_squares=squares), state.best)
 
-        preconditioned = precondition(residual)
-        energy = backend.inner(residual, preconditioned)
+        preconditioned = residual if precondition is None else precondition(residual)
+        energy = squares if precondition is None else backend.inner(residual, preconditioned)
         has_strayed = squares * eps >= best.residual_squares
         is_active = is_active & needs_more(y, squares) & (energy > 0) & ~has_strayed
         momentum = energy * reciprocal(backend, state.residual_energy, is_active)
+        if watch is not None and not watch(StepReport(length=length, momentum=momentum, squares=squares * is_active)):
+            is_active = xp.zeros_like(is_active)
         return _State(
             y=y,
             residual=residual,
@@ -113,7 +123,7 @@ def conjugate_gradients(
         )
 
     residual = right_side / norms
-    direction = precondition(residual)
+    direction = residual if precondition is None else precondition(residual)
     residual = backend.cast(residual, direction.dtype)
     start = _Iterate(y=xp.zeros_like(direction), residual=residual, residual_squares=backend.squares(residual))
     # A limit that depends on y is not asked about y = 0, where the caller has found x wanting already.
@@ -129,3 +139,12 @@ def conjugate_gradients(
     )
     final = backend.while_loop(lambda state: state.is_active.any() & (state.steps < budget), step, initial)
     return LinearSolution(y=final.best.y * norms, residual=final.best.residual * norms, steps=final.steps)
+
+
+def _better_of(backend: Backend, is_new_better: Array, new: _Iterate, old: _Iterate) -> _Iterate:
+    """Column by column. On the host, asking first is cheaper than the copies."""
+    if backend.name == "numpy" and backend.certainly(is_new_better):
+        return new
+    if backend.name == "numpy" and not backend.any(is_new_better):
+        return old
+    return _Iterate(*(backend.xp.where(is_new_better, *pair) for pair in zip(new, old, strict=True)))

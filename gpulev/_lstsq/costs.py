@@ -19,6 +19,13 @@ _QR_HALF_SPEED = 400  # columns at which QR reaches half the speed of a matrix p
 _QR_ROW_FLOPS = 6000  # what a row costs in copies and calls, however short it is
 _TRIANGULAR = 0.75  # the share of a full product's time that a triangular one takes
 _SPARSE_SLOWDOWN = 8  # an indexed update costs about this many entries of a vectorised one
+_STEP_VECTORS = 10  # of d entries, that a step of conjugate gradients reads from memory
+_VECTORS_IN_A_PASS = 3  # of such a step, that take about as long as one
+_STEP_WAITS = 6  # for a GPU, in such a step
+_DENSE_ENTRY_BYTES = 200  # the traffic for each entry of a dense Gram matrix, until it is a factor
+_STEP_CALL_SECONDS = 1e-4  # Python's share of it
+_ELIMINATION_READS = 30  # of the matrix, that take as long as elimination
+_ELIMINATION_READS_PER_ENTRY = 8  # and so many more for each entry in a row
 
 
 class Costs:
@@ -35,6 +42,7 @@ class Costs:
         self.is_sparse = storage.kernels.sparse
         self.is_remote = storage.read_speed < math.inf and not storage.exports  # on a disk or a cluster
         self.row_entries = storage.kernels.row_width(storage.a)
+        self.pair_flops = storage.kernels.pair_flops
         self.slowdown = _SPARSE_SLOWDOWN if self.is_sparse else 1
 
         self.machine = storage.backend.machine(rows.dtype)
@@ -84,6 +92,29 @@ class Costs:
             making = self.read + updates / self.machine.scatter
         moving = size * self.d * _SKETCH_ENTRY_BYTES / self.machine.bandwidth
         return making + moving + self._qr_flops(size) / self.algebra_flops
+
+    # The ladder of a sparse matrix
+
+    def iteration_step(self) -> float:
+        """For all right-hand sides, and for a probe of the null space beside them."""
+        vectors = _STEP_VECTORS * min(self.n, self.d) * self.itemsize / self.machine.bandwidth
+        one_vector = self.n * (self.row_entries + 1) * self.itemsize / self.machine.bandwidth + vectors
+        return (
+            max((self.targets + 1) / _VECTORS_IN_A_PASS, 1) * one_vector
+            + _STEP_WAITS * self.machine.latency
+            + _STEP_CALL_SECONDS
+        )
+
+    def sparse_gram_and_factor(self) -> float:
+        """For the smaller of the two Gram matrices."""
+        size, length = sorted((self.n, self.d))
+        pairs = (self.n * self.row_entries) ** 2 / length
+        forming = pairs * self.pair_flops / self.machine.flops + size**2 * _DENSE_ENTRY_BYTES / self.machine.bandwidth
+        return 2 * self.read + forming + size**3 / self.algebra_flops
+
+    def elimination(self) -> float:
+        """Forming the sparse Gram matrix, and looking for structure in it."""
+        return self.read * (_ELIMINATION_READS + _ELIMINATION_READS_PER_ENTRY * self.row_entries)
 
     # Sizes of sketches. See "Sketch sizes" in docs/theory.md.
 

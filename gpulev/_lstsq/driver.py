@@ -72,7 +72,7 @@ def _try_stage(
             factor = factor.for_minimum_norm(scaled, is_wanted)
             refined = refine(scaled, factor, options.tol, options.max_iterations, is_wanted)
             is_accepted = refined.converged
-            if not is_shortcut:
+            if not (is_shortcut or routes[0].stage.must_certify):
                 # A route that ran out of the caller's iterations has not failed: a safer one would overrun them.
                 limit = factor.default_max_iterations if options.max_iterations is None else options.max_iterations
                 is_accepted = is_accepted | (is_wanted & (refined.iterations >= limit))

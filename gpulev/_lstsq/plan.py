@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ class Stage(NamedTuple):
 
     name: str
     is_shortcut: bool = False  # if so, it takes the data unscaled, and its x is used only if it is certified
+    must_certify: bool = False  # whether that last holds for a stage that may scale the data
 
 
 class Route(NamedTuple):
@@ -44,6 +46,11 @@ class SparsePlan(NamedTuple):
     eliminates: bool = False  # whether to look for columns with disjoint supports
     must_iterate: bool = False  # whether no d x d factor fits, or the caller forbids one
     wants_exact_factor: bool = False  # whether a reduced factor is worth making even where iterating would be quicker
+    # For the ladder of preconditioners. A step is one pass for all right-hand sides.
+    owes_rank: bool = False  # whether a factor could give the rank and the shortest x, so that an iteration has to
+    steps_for_next_rung: float = 0.0  # that take as long as elimination or a dense factor. With 0, none are tried first
+    step_seconds: float = math.inf
+    dense_seconds: float = math.inf
 
     @property
     def expects_to_iterate(self) -> bool:

@@ -12,10 +12,23 @@ from .._rows import Rows
 from .costs import Costs
 from .driver import hopeless_routes
 from .factoring import factor_for_solves
-from .factors import cholesky, gram, iterative, qr, reduced, sketch_gram, sketch_iterate, transposed
+from .factors import (
+    cholesky,
+    diagonal,
+    eliminated,
+    gram,
+    iterative,
+    qr,
+    reduced,
+    row_iteration,
+    sketch_gram,
+    sketch_iterate,
+    transposed,
+)
 from .factors.dense import DenseFactor
 from .factors.preconditioner import Preconditioner
 from .factors.transposed import TransposedFactor
+from .ladder import with_ladder
 from .plan import Plan, Route, SparsePlan, Stage, Workspace
 from .probe import probe_size
 from .problem import Problem
@@ -34,6 +47,7 @@ _FACTOR_COPIES = 6  # d x d arrays that a dense route holds at once
 _SKETCH_COPIES = 3
 
 _SHORTCUT = Stage("shortcut", is_shortcut=True)
+_LADDER = Stage("ladder", must_certify=True)
 _SPARSE = Stage("sparse")
 _DENSE = Stage("dense")
 
@@ -73,16 +87,20 @@ SKETCH_ITERATE = Route(
     seconds=Costs.by_sketch_iterate,
 )
 QR = Route(method="qr", number=3, stage=_DENSE, build=_dense(qr.build), seconds=Costs.by_qr)
-# These have no `seconds`: `plan_solve` places them by the problem's shape. The last three start from a Gram matrix,
-# so results call them "gram".
+# These have no `seconds`: `plan_solve` places them by the problem's shape. Those that start from a Gram matrix
+# are called "gram".
 ITERATIVE = Route(method="iterative", number=4, stage=_SPARSE, build=iterative.build)
 CHOLESKY = Route(method="gram", number=0, stage=_SHORTCUT, build=cholesky.build)
 TRANSPOSED = Route(method="gram", number=0, stage=_SHORTCUT, build=_transposed)
 REDUCED = Route(method="gram", number=0, stage=_SPARSE, build=reduced.build)
+DIAGONAL = ITERATIVE._replace(stage=_LADDER, build=diagonal.build)
+ELIMINATED = ITERATIVE._replace(stage=_LADDER, build=eliminated.build)
+ROW_ITERATION = ITERATIVE._replace(stage=_SHORTCUT, build=row_iteration.build)
 
 # A `method` forces the first route of that name. "auto" weighs those that have `seconds`, and puts any that may fail in
 # front in this order, so a later one has to beat the earlier ones too.
 ROUTES = [GRAM, SINGLE_GRAM, SKETCH_GRAM, SKETCH_ITERATE, QR, ITERATIVE, CHOLESKY, TRANSPOSED, REDUCED]
+ROUTES += [DIAGONAL, ELIMINATED, ROW_ITERATION]
 
 
 def solve_methods() -> tuple[str, ...]:
@@ -105,10 +123,9 @@ def plan_solve(rows: Rows, method: str = "auto", may_iterate: bool = True) -> Pl
     if method == ITERATIVE.method:
         return Plan(routes=(ITERATIVE,), sparse=SparsePlan(eliminates=_can_eliminate(rows), must_iterate=True))
     if method == "auto" and may_iterate:
-        sparse = plan_sparse(rows)
-    reduced_first = (REDUCED,) if sparse.eliminates else ()
+        sparse = with_ladder(rows, plan_sparse(rows))
     if sparse.must_iterate:
-        return Plan(routes=(*reduced_first, ITERATIVE), sparse=sparse)
+        return Plan(routes=(*_sparse_routes(rows, sparse), ITERATIVE), sparse=sparse)
 
     plan = _plan_routes(rows, method, solving=True, exact=False)
     routes = plan.routes
@@ -125,8 +142,24 @@ def plan_solve(rows: Rows, method: str = "auto", may_iterate: bool = True) -> Pl
             routes = (CHOLESKY, *routes)
     has_several_stages = len({route.stage for route in routes}) > 1
     return plan._replace(
-        routes=(*reduced_first, *routes), sparse=sparse, stages_are_compiled=compiles and has_several_stages
+        routes=(*_sparse_routes(rows, sparse), *routes),
+        sparse=sparse,
+        stages_are_compiled=compiles and has_several_stages,
     )
+
+
+def _sparse_routes(rows: Rows, sparse: SparsePlan) -> list[Route]:
+    """Those in front of a dense factor or of the last iteration, from the lowest rung of the ladder up."""
+    n, d = rows.shape
+    is_wide = n < d
+    routes = []
+    if sparse.steps_for_next_rung:
+        routes.append(ROW_ITERATION if is_wide else DIAGONAL)
+    if sparse.eliminates and not (sparse.must_iterate or is_wide):
+        routes.append(ELIMINATED)
+    if sparse.eliminates:
+        routes.append(REDUCED)
+    return routes
 
 
 def plan_fit(rows: Rows, square: bool = False) -> Plan:

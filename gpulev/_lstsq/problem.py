@@ -91,6 +91,10 @@ class Problem:
     def without_b(self) -> Problem:
         return replace(self, rows=self.rows.without_b())
 
+    def in_double(self) -> Problem:
+        """The same problem with its passes in the highest precision. The cutoff stays that of the data."""
+        return replace(self, rows=replace(self.rows, dtype=self.backend.upcast_dtype(self.rows.dtype)))
+
     def without_ridge(self) -> Problem:
         return replace(self, sqrt_ridge=None)
 

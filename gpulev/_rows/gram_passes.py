@@ -1,11 +1,15 @@
 """The passes that sum products over the rows: the normal equations, their gradient, and the sizes of the columns."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
-from .._backends import Array, Block, Kernels
+from .._backends import Array, Block, DType, Kernels
 from .._backends.array_types import SparseMatrix
 from .._backends.kernels import Gram
 from .blocking import Blocking
+from .storage import ceil_divide
 
 # Each block gives a whole result, which is then added to the others. To keep that cheap beside the products, a block
 # is at least this many times as large as its result. A Gram matrix takes more if blocks are read in place, where their
@@ -15,6 +19,8 @@ _BLOCK_OVER_GRAM_IN_PLACE = 6
 _BLOCK_OVER_GRAM_COPIED = 2
 
 _SPARSE_GRAM_COLUMNS = 12  # the room, in numbers for each row, that is left for the temporaries of a sparse product
+_SPARSE_GRAM_BLOCKS = 3  # for each worker, at the most
+_SHARED_STEP_FROM = 1 << 18  # entries from which a step of an iteration repays waking the other threads
 
 
 class GramPasses(Blocking):
@@ -47,7 +53,9 @@ class GramPasses(Blocking):
 
     def sparse_gram(self, rough: bool) -> SparseMatrix:
         """M^H M as a sparse matrix. With `rough`, its sums need only be accurate enough for a preconditioner."""
-        height = self.block_height(extra_columns=_SPARSE_GRAM_COLUMNS)
+        # Each block's result may have entries for all columns, and adding up many of those is slow.
+        least = self.shape[0] // (_SPARSE_GRAM_BLOCKS * self.storage.workers) + 1
+        height = self.block_height(extra_columns=_SPARSE_GRAM_COLUMNS, least=least)
         return self.without_b()._fold("Gram matrix", lambda kernels, block: kernels.sparse_square(block, rough), height)
 
     def gradient(self, x: Array) -> tuple[Array, Array]:
@@ -57,6 +65,39 @@ class GramPasses(Blocking):
         height = self.block_height(extra_columns=k, least=_BLOCK_OVER_RESULT * k)
         is_dense = not self.storage.kernels.sparse
         return self._fold("gradient", lambda kernels, block: kernels.gradient(block, x), height, products_only=is_dense)
+
+    @property
+    def _has_gram_operator(self) -> bool:
+        return self.storage.kernels.have_gram_operator and self.storage.in_memory and not self.has_intercept
+
+    @property
+    def iteration_precision(self) -> DType:
+        """The type of the products of `gram_operator`."""
+        return self.backend.upcast_dtype(self.dtype) if self._has_gram_operator else self.dtype
+
+    def gram_operator(self) -> Callable[[Array], Array]:
+        """A function that multiplies by M^H M in one pass, for the steps of an iteration. The rows must have no b.
+
+        Where the kernels allow it, each worker's block is made ready once and for all.
+        """
+        if not self._has_gram_operator:
+            return lambda vectors: -self.gradient(vectors)[0]
+        backend = self.storage.backend
+        n = self.shape[0]
+        is_shared = n * self.storage.kernels.row_width(self.storage.a) >= _SHARED_STEP_FROM
+        height = ceil_divide(n, self.storage.workers) if is_shared else n
+        job = self.job("gradient", lambda kernels, block: [kernels.gram_operator(block)], height)
+        operators = self.storage.fold(job, operator.add)
+        dtype = self.iteration_precision
+
+        def times(vectors: Array) -> Array:
+            vectors = backend.cast(vectors, dtype)
+            if len(operators) == 1:
+                return operators[0](vectors)
+            images = backend.run_together(lambda worker, _: operators[worker](vectors), len(operators))
+            return reduce(operator.add, images)
+
+        return times
 
     def cross(self) -> tuple[Array, Array]:
         """M^H b and the squared norms of the columns of b, which is the gradient at zero."""

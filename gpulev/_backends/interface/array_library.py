@@ -34,6 +34,10 @@ class ArrayLibrary:
             return x
         return self.cast(x, self.upcast_dtype(x.dtype))
 
+    def by_columns(self, vectors: Array) -> Array:
+        """A matrix of a few long columns, in the order of memory in which arithmetic on it is fastest."""
+        return vectors
+
     def pair(self, first: Array, second: Array) -> Array:
         """Two arrays of one shape, stacked."""
         return self.xp.stack([first, second])

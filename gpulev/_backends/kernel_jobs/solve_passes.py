@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from ..array_types import Array, StoredMatrix
@@ -28,6 +29,9 @@ class SolvePasses(Products):
     narrows: ClassVar[bool] = (
         False  # whether `single_row_norms` and `single_sketch` are any faster than the exact forms
     )
+
+    have_gram_operator: ClassVar[bool] = False
+    pair_flops: ClassVar[float] = 64  # that take as long as a pair of entries in a row does, in a sparse Gram matrix
 
     @property
     @abstractmethod
@@ -62,6 +66,13 @@ class SolvePasses(Products):
         """M^H r and the squared norms of the columns of r = b - M x. A missing b counts as zero."""
         gradient, squares, _ = self._gradient_and_residual(block, x)
         return gradient, squares
+
+    def gram_operator(self, block: Block) -> Callable[[Array], Array]:
+        """A function that multiplies by M^H M, for kernels that `have_gram_operator`.
+
+        It takes vectors in double precision whatever that of the block. Its sums need only suit an iteration.
+        """
+        raise NotImplementedError
 
     def gradient_and_sum(self, block: Block, x: Array, column: Array) -> tuple[Array, Array, Array]:
         """The results of `gradient`, and column^T r. `column` (rows, 1) is a constant under the block's weights."""

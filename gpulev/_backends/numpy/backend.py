@@ -23,6 +23,7 @@ from .sparse import CompiledSparseKernels, ScipyKernels
 
 # Below this many entries a solve takes a few milliseconds, far less than loading numba.
 COMPILE_FROM = 1 << 19
+_SPARSE_ENTRY = 4  # dense entries that one of a sparse matrix counts for, since its solve takes more passes
 _MEMBERS_FROM = 256  # fewer take milliseconds one by one, which does not repay loading numba
 _MEMBER_ENTRIES = 1 << 21  # beyond which a member keeps the threads busy by itself
 _MEMBER_COLUMNS = 128  # beyond which BLAS beats the fused passes
@@ -51,7 +52,7 @@ class NumpyBackend(LapackFactorizations, NumpyReductions):
         return Csr(data=csr.data[:stored], indices=csr.indices[:stored], indptr=csr.indptr, shape=csr.shape)
 
     def kernels(self, *, sparse: bool, entries: int) -> Kernels:
-        if entries >= COMPILE_FROM:
+        if (_SPARSE_ENTRY if sparse else 1) * entries >= COMPILE_FROM:
             return CompiledSparseKernels(self) if sparse else CompiledKernels(self)
         return ScipyKernels(self) if sparse else BlasKernels(self)
 

@@ -17,6 +17,7 @@ _NARROW = 32
 _LONG = 1 << 14
 _TRIANGLE_PANEL = 128  # columns of a triangular factor for each product
 _FEW_ENTRIES = 512  # up to which the start of a call takes longer than its work
+_FEW_COLUMNS = 12  # up to which a row is too short for NumPy's loops
 _PLAIN_SUM = 32  # terms that err by a few epsilons at most, in any order
 _SINGLE_FLAGS = (bool, np.bool_)
 _SCATTERED: dict[DType, Array] = {}  # the start of that column, for each type
@@ -47,6 +48,9 @@ class NumpyReductions(InCacheBackend):
         if first.ndim or second.ndim:
             return np.minimum(first, second)
         return second if second < first or second != second else first
+
+    def by_columns(self, vectors: Array) -> Array:
+        return np.asfortranarray(vectors) if vectors.shape[1] <= _FEW_COLUMNS else vectors
 
     def pair(self, first: Array, second: Array) -> Array:
         return np.array((first, second)) if first.ndim == 2 else super().pair(first, second)
@@ -119,7 +123,12 @@ class NumpyReductions(InCacheBackend):
         is_one_real_column = left.shape[1:] == (1,) == right.shape[1:] and left.dtype.kind == "f" == right.dtype.kind
         if is_one_real_column:
             return left.T.dot(right)[0]
-        has_many_short_sums = left.shape[-1] > 1 and left.size > _FEW_ENTRIES and left.dtype.kind == "f"
+        has_long_columns = (
+            left.ndim == 2 and len(left) > _FEW_ENTRIES and left.flags.f_contiguous and right.flags.f_contiguous
+        )
+        has_many_short_sums = (
+            left.shape[-1] > 1 and left.size > _FEW_ENTRIES and left.dtype.kind == "f" and not has_long_columns
+        )
         if has_many_short_sums and right.dtype.kind == "f":
             return np.einsum("...ij,...ij->...j", left, right)  # which goes along the memory, and not down each column
         return np.vecdot(left, right, axis=-2).real  # type: ignore[call-overload]  # NumPy's stub lacks `axis`

@@ -6,16 +6,18 @@ S y2 = g2 - B^H g1, and then y1 = g1 - B y2.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+import math
+import operator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from ..array_types import Array, SparseMatrix
 from ..arrays import abs2, adjoint
 from .column_graph import ColumnGraph, independent_columns
+from .fill import seconds_to_factor
 from .sparse import adjoint_product
 
 _FILL = 8  # products for each entry of G, up to which S is formed
@@ -23,8 +25,10 @@ _PANEL = 32  # vectors that are expanded at once
 # A hub is a column that meets more than this share of all columns, and more than that many.
 _HUB_SHARE = 1 / 8
 _HUB_LINKS = 16
-_FEW_CYCLES = 4000  # a graph with no more has a sparse factor that takes well under a second
-_BAND_FLOPS = 2e9  # the same for the factorization of a band
+# The time of a step: for its calls from Python, for each entry of S, and for each column.
+_CALL_SECONDS = 6e-5
+_ENTRY_SECONDS = 1.2e-9
+_COLUMN_SECONDS = 1e-8
 _SHIFT = 1e-8  # makes a singular S regular. Less would amplify rounding errors along its null space
 _ZERO = 1e-11  # what rounding leaves on the diagonal for a column that the eliminated ones explain
 
@@ -35,6 +39,10 @@ class Schur:
     G is the given Gram matrix with norms^2 as its diagonal, which adds the penalty, and with each row and column
     divided by its norm. A zero column counts as eliminated, and gets zeros.
     """
+
+    STEPS_OF_AN_ESTIMATE = 64  # that take several times as long as finding `factor_seconds`
+
+    multiply = staticmethod(operator.matmul)  # for the steps. The compiled kernels put a loop of theirs here
 
     live: np.ndarray  # flags the columns that have an entry or a penalty
     gram: SparseMatrix  # G, in the original order of the columns
@@ -63,13 +71,18 @@ class Schur:
         self.coupling = self.back.T.conj().tocsr()
 
     def __getstate__(self) -> dict[str, object]:
-        """The preconditioner cannot be pickled, and is made again when it is needed."""
-        return {name: value for name, value in vars(self).items() if name != "preconditioner"}
+        """The factor cannot be pickled, and is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name not in ("_factor", "multiply")}
 
     @property
     def size(self) -> int:
         """The number of columns of S."""
         return len(self.rest)
+
+    @property
+    def products(self) -> float:
+        """The number that B^H B takes."""
+        return float((np.diff(self.coupling.indptr).astype(float) ** 2).sum())
 
     def reduced(self, vectors: Array) -> Array:
         """The right side g2 - B^H g1 for S, given that for G."""
@@ -99,8 +112,8 @@ class Schur:
     def times(self, vectors: Array) -> Array:
         """S vectors."""
         if self._formed is None:
-            return self.corner @ vectors - self.back @ (self.coupling @ vectors)
-        return self._formed @ vectors
+            return self.multiply(self.corner, vectors) - self.multiply(self.back, self.multiply(self.coupling, vectors))
+        return self.multiply(self._formed, vectors)
 
     def levels(self, search: bool) -> list[np.ndarray]:
         """Nested sets of columns with their components, as `column_graph` defines them.
@@ -119,51 +132,62 @@ class Schur:
             kept = np.flatnonzero(~factor)
             yield kept, Schur(self.gram[kept][:, kept], penalty=None, norms=np.ones(len(kept)))
 
+    # Preconditioning. It starts with the diagonal of S, and can move up to a sparse factor.
+
     @functools.cached_property
-    def preconditioner(self) -> Callable[[Array], Array]:
-        """A function that applies an approximate inverse of S.
+    def step_seconds(self) -> float:
+        """The estimated time of a step of conjugate gradients with the diagonal."""
+        entries = 2 * self.coupling.nnz + self.corner.nnz if self._formed is None else self._formed.nnz
+        return _CALL_SECONDS + entries * _ENTRY_SECONDS + self.size * _COLUMN_SECONDS
 
-        It divides by the diagonal of S. But where few links join the columns, iterations are many and a factor is
-        sparse. Then it solves with the part of S that is free of hubs.
-        """
-        diagonal = 1 - np.bincount(self.coupling.indices, abs2(self.coupling.data), self.size)
-        is_nonzero = diagonal > _ZERO
-        inverse_diagonal = np.where(is_nonzero, 1 / np.maximum(diagonal, _ZERO), 0)[:, None]
+    @functools.cached_property
+    def factor_seconds(self) -> float:
+        """The estimated time of `factor`, which is infinite if there can be none."""
+        if self._formed is None or not len(self._factored_columns):
+            return math.inf
+        return seconds_to_factor(self._formed[self._factored_columns][:, self._factored_columns])
 
-        def by_diagonal(vectors: Array) -> Array:
-            return inverse_diagonal * vectors
+    @property
+    def is_factored(self) -> bool:
+        return "_factor" in vars(self)
 
-        factored = np.flatnonzero(~self._is_hub[self.rest] & is_nonzero)
-        if self._formed is None or not len(factored):
-            return by_diagonal
-        block = self._formed[factored][:, factored]
-        if not _factors_cheaply(block):
-            return by_diagonal
-
+    def factor(self) -> None:
+        """Make a sparse factor of the part of S that is free of hubs, for `precondition` to solve with."""
+        assert self._formed is not None
+        block = self._formed[self._factored_columns][:, self._factored_columns]
+        shifted = (block + _SHIFT * scipy.sparse.eye_array(block.shape[0])).tocsc()
         # Pivots on the diagonal, in a minimum-degree order, make this a Cholesky factorization in effect.
-        shifted = (block + _SHIFT * scipy.sparse.eye_array(len(factored))).tocsc()
-        factor = scipy.sparse.linalg.splu(
+        self._factor = scipy.sparse.linalg.splu(
             shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
-        is_real_factor = shifted.dtype.kind != "c"
 
-        def by_factor(vectors: Array) -> Array:
-            solution = by_diagonal(vectors)
-            right_side = vectors[factored]
-            if is_real_factor and right_side.dtype.kind == "c":
-                solution[factored] = factor.solve(right_side.real) + 1j * factor.solve(right_side.imag)
-            else:
-                solution[factored] = factor.solve(right_side)
+    def precondition(self, vectors: Array) -> Array:
+        """An approximate inverse of S, times the vectors."""
+        solution = self._inverse_diagonal[:, None] * vectors
+        if not self.is_factored:
             return solution
+        columns = self._factored_columns
+        right_side = vectors[columns]
+        if self.gram.dtype.kind != "c" and right_side.dtype.kind == "c":
+            solution[columns] = self._factor.solve(right_side.real) + 1j * self._factor.solve(right_side.imag)
+        else:
+            solution[columns] = self._factor.solve(right_side)
+        return solution
 
-        return by_factor
+    @functools.cached_property
+    def _inverse_diagonal(self) -> np.ndarray:
+        """Zero for a column that the eliminated ones explain."""
+        diagonal = 1 - np.bincount(self.coupling.indices, abs2(self.coupling.data), self.size)
+        return np.where(diagonal > _ZERO, 1 / np.maximum(diagonal, _ZERO), 0)
+
+    @functools.cached_property
+    def _factored_columns(self) -> np.ndarray:
+        return np.flatnonzero(~self._is_hub[self.rest] & (self._inverse_diagonal > 0))
 
     @functools.cached_property
     def _formed(self) -> SparseMatrix | None:
         """S as a sparse matrix, or None if it might fill in too much."""
-        entries_in_row = np.diff(self.coupling.indptr).astype(float)
-        products = (entries_in_row**2).sum()  # that B^H B takes
-        if products > _FILL * self.gram.nnz:
+        if self.products > _FILL * self.gram.nnz:
             return None
         return self.corner - self.back @ self.coupling
 
@@ -171,20 +195,3 @@ class Schur:
     def _is_hub(self) -> np.ndarray:
         """Flags the columns of G that meet many others, such as an intercept or a year."""
         return np.diff(self.gram.indptr) > max(_HUB_SHARE * len(self.chosen), _HUB_LINKS)
-
-
-def _factors_cheaply(matrix: SparseMatrix) -> bool:
-    """Whether the graph of a Hermitian matrix with a full diagonal is nearly a forest, or a narrow band."""
-    graph = abs(matrix)
-    nodes = matrix.shape[0]
-    edges = (graph.nnz - nodes) // 2
-    components = scipy.sparse.csgraph.connected_components(graph, directed=False)[0]
-    independent_cycles = edges - nodes + components
-    if independent_cycles <= _FEW_CYCLES:
-        return True
-
-    # In a band, a row costs the square of the distance from its first entry to the diagonal.
-    positions = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first_entries = np.minimum.reduceat(positions[graph.indices], graph.indptr[:-1])
-    widths = (positions - first_entries).astype(float)
-    return bool((widths**2).sum() <= _BAND_FLOPS)

@@ -54,12 +54,12 @@ _MAY_FUSE = ("contract",)  # lets LLVM join a product and a sum into one instruc
 
 
 class Vector(types.Type):
-    """numba's type for a register full of floats."""
+    """numba's type for a register full of floats, or for so many `lanes` of them."""
 
-    def __init__(self, dtype: NumbaType) -> None:
+    def __init__(self, dtype: NumbaType, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(f"Vector({dtype})")
+        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth if lanes is None else lanes
+        super().__init__(f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -142,6 +142,19 @@ def load(_: Context, pointer: NumbaType, offset: NumbaType) -> Definition:
 
 
 @intrinsic
+def load_four(_: Context, pointer: NumbaType, group: NumbaType) -> Definition:
+    """The four entries from pointer[4 * group] on, whatever the width of a register."""
+    vector = Vector(pointer.dtype, 4)
+
+    def emit(context: Context, builder: Builder, signature: Signature, arguments: Values) -> Value:
+        source, position = arguments
+        offset = builder.mul(position, _I64(4))
+        return builder.load(_emit_address(builder, source, offset, context.get_value_type(vector)), align=1)
+
+    return vector(pointer, types.int64), emit
+
+
+@intrinsic
 def load_part(_: Context, pointer: NumbaType, offset: NumbaType, count: NumbaType) -> Definition:
     """Like `load`, but it reads only the first `count` lanes. The others are zero."""
     vector = Vector(pointer.dtype)
@@ -187,6 +200,13 @@ def splat(_: Context, pointer: NumbaType, value: NumbaType) -> Definition:
         return _emit_splat(builder, arguments[1], vector.lanes)
 
     return vector(pointer, pointer.dtype), emit
+
+
+@intrinsic
+def splat_four(_: Context, value: NumbaType) -> Definition:
+    """`value` in four lanes of float64."""
+    vector = Vector(types.float64, 4)
+    return vector(types.float64), lambda context, builder, signature, arguments: _emit_splat(builder, arguments[0], 4)
 
 
 @intrinsic

@@ -1,5 +1,7 @@
 """Sparse CPU kernels: SciPy's products for small matrices, compiled loops for large ones."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
@@ -12,13 +14,15 @@ from ..array_types import Array, DType, SparseMatrix, StoredMatrix
 from ..arrays import abs2, adjoint
 from ..csr_kernels import Csr, CsrKernels
 from ..hashing import Key
-from ..kernel_jobs.elimination import Eliminated
+from ..kernel_jobs.elimination import Eliminated, Glance
 from ..kernels import LONG_ROW, RUN, Block, weigh
+from . import pattern
 from .buffers import sqrt_weights_or_empty, targets_or_empty
 from .dense import BLOCK_BYTES, compiled_normal, sketch_columns
 
 _SCIPY_RUN = RUN // 4  # terms that SciPy may add one after another; the errors of up to four levels add up
 _COLUMN_BY_COLUMN = 12  # right-hand sides up to which a pass for each beats transposing the block
+_STEPS_COLUMN_BY_COLUMN = 4  # vectors up to which SciPy multiplies by each faster than by all together
 
 # Row norms come from a quadratic form only if it is cheaper than the product, and small beside the matrix.
 _FORM_COLUMNS_PER_ENTRY = 4  # the fewest columns of the factor, for each entry in a row
@@ -42,6 +46,30 @@ def _to_scipy(a: Csr, dtype: DType | None = None) -> SparseMatrix:
 def _csr_arrays(a: Csr) -> list[np.ndarray]:
     """The first three arguments of each compiled loop."""
     return [np.ascontiguousarray(part) for part in (a.data, a.indices, a.indptr)]
+
+
+def _by_fours(loop: Callable[[np.ndarray, np.ndarray], None], vectors: Array, height: int) -> Array:
+    """The images of real vectors, in Fortran order, from a loop that takes four of them side by side."""
+    d, k = vectors.shape
+    images = np.empty((k, height))
+    together = np.zeros((d, 4))
+    for first in range(0, k, 4):
+        count = min(4, k - first)
+        for place in range(count):
+            together[:, place] = vectors[:, first + place]
+        out = np.zeros((height, 4))
+        loop(together, out)
+        images[first : first + count] = out.T[:count]
+    return images.T
+
+
+def compiled_product(matrix: SparseMatrix, vectors: Array) -> Array:
+    """matrix @ vectors for a CSR matrix. For a few real vectors it is several times as fast as SciPy's."""
+    if vectors.shape[1] == 1 or not vectors.dtype == matrix.dtype == np.float64:
+        return matrix @ vectors
+    return _by_fours(
+        functools.partial(_loops().times_four, matrix.data, matrix.indices, matrix.indptr), vectors, matrix.shape[0]
+    )
 
 
 def adjoint_product(rows: SparseMatrix, right: SparseMatrix | Array) -> SparseMatrix:
@@ -75,6 +103,8 @@ class ScipyKernels(CsrKernels):
     """Kernels that need no compilation."""
 
     eliminates = True
+    have_gram_operator = True
+    pair_flops = 400
 
     def block_bytes(self) -> int:
         return BLOCK_BYTES
@@ -110,6 +140,23 @@ class ScipyKernels(CsrKernels):
 
     def adjoint_times(self, block: Block, rows: Array) -> Array:
         return adjoint_product(self._upcast(block), rows)
+
+    def gram_operator(self, block: Block) -> Callable[[Array], Array]:
+        rows = self._upcast(block)
+        turned = rows.T.conj(copy=False)
+
+        def times(vectors: Array) -> Array:
+            if vectors.shape[1] > _STEPS_COLUMN_BY_COLUMN:
+                return turned @ (rows @ vectors)
+            return np.array([turned @ (rows @ vector) for vector in vectors.T]).T
+
+        return times
+
+    def glance(self, a: Csr) -> Glance:
+        return pattern.glance(_to_scipy(a))
+
+    def columns(self, a: Csr, chosen: Array) -> StoredMatrix:
+        return self.backend.as_sparse(_to_scipy(a)[:, chosen])
 
     def square(self, block: Block) -> Array:
         rows = self._upcast(block)
@@ -179,6 +226,8 @@ class _QuadraticForm(NamedTuple):
 class CompiledSparseKernels(ScipyKernels):
     """Kernels that sum in double precision, whatever the stored one."""
 
+    pair_flops = 64
+
     def normal(self, block: Block, key: Key, count: int) -> Array:
         return compiled_normal(block, key, count)
 
@@ -208,6 +257,33 @@ class CompiledSparseKernels(ScipyKernels):
         gradients, squares = zip(*parts, strict=True)
         return np.hstack(gradients), np.hstack(squares)
 
+    def adjoint_times(self, block: Block, rows: Array) -> Array:
+        if rows.shape[1] != 1 or block.sqrt_weights is not None or rows.dtype != block.a.dtype:
+            return super().adjoint_times(block, rows)
+        # That is the gradient at zero, whose loop transposes nothing.
+        gradient, _ = self._one_gradient(block._replace(b=rows), np.zeros((block.a.shape[1], 1), rows.dtype))
+        return gradient
+
+    def schur(self, gram: SparseMatrix, penalty: Array | None, norms: Array) -> Eliminated:
+        schur = super().schur(gram, penalty, norms)
+        schur.multiply = compiled_product
+        return schur
+
+    def gram_operator(self, block: Block) -> Callable[[Array], Array]:
+        operands = (*_csr_arrays(block.a), sqrt_weights_or_empty(block))
+        loops = _loops()
+
+        def times(vectors: Array) -> Array:
+            d, k = vectors.shape
+            if k > 1 and vectors.dtype.kind == "f":
+                return _by_fours(functools.partial(loops.gram_times_four, *operands), vectors, d)
+            images = np.zeros((k, d), vectors.dtype)
+            for vector, image in zip(vectors.T, images, strict=True):
+                loops.gram_times(*operands, np.ascontiguousarray(vector), image)
+            return images.T
+
+        return times
+
     def _one_gradient(self, block: Block, x: Array) -> tuple[np.ndarray, np.ndarray]:
         """`gradient` for one right-hand side."""
         vector = np.ascontiguousarray(self.backend.upcast(x[:, 0]))
@@ -217,6 +293,13 @@ class CompiledSparseKernels(ScipyKernels):
         _loops().gradient(*_csr_arrays(block.a), b, sqrt_weights_or_empty(block), vector, out, squares)
         # Each sum gets its rounding error back.
         return out[:, :1] + out[:, 1:], squares[:1] + squares[1:]
+
+    def column_squares(self, block: Block) -> Array:
+        a = block.a
+        sums = np.zeros((a.shape[1], 2))
+        row = np.zeros(a.shape[1], self.backend.upcast_dtype(a.dtype))
+        _loops().column_squares(*_csr_arrays(a), sqrt_weights_or_empty(block), row, sums)
+        return sums[:, 0] + sums[:, 1]
 
     def sparse_sketch(self, block: Block, key: Key, size: int, nonzeros: int) -> Array:
         b = targets_or_empty(block)

@@ -11,6 +11,7 @@ from ..kernels import RUN
 from .compensated import two_sum
 from .jit import helper, loop, unsigned
 from .random_loops import row_hash, sketch_entry
+from .simd import at, fma, load_four, multiply, splat_four, store
 
 
 @helper(inline="always")
@@ -92,6 +93,92 @@ def gradient(
             out[column, 1] += error
     squares[0] = squares_total
     squares[1] = squares_error
+
+
+@loop(outputs=1)
+def gram_times(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    sqrt_weights: np.ndarray,
+    vector: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """A^H A vector, with plain sums. Each row is read from memory once."""
+    for i in range(indptr.size - 1):
+        sqrt_weight = np.float64(sqrt_weights[i]) if sqrt_weights.size else 1.0
+        fit = vector[0] * 0  # real or complex, as the vector is
+        if sqrt_weight == 0:
+            continue
+        for entry in _entries(indptr, i):
+            fit += data[entry] * vector[unsigned(indices[entry])]
+        factor = fit * sqrt_weight * sqrt_weight
+        for entry in _entries(indptr, i):
+            out[unsigned(indices[entry])] += np.conj(data[entry]) * factor
+
+
+@loop(outputs=1)
+def gram_times_four(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    sqrt_weights: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`gram_times` for the real columns of a contiguous (d, 4) matrix. It takes hardly longer than for one."""
+    source = at(vectors, 0, 0)
+    target = at(out, 0, 0)
+    for i in range(indptr.size - 1):
+        sqrt_weight = np.float64(sqrt_weights[i]) if sqrt_weights.size else 1.0
+        if sqrt_weight == 0:
+            continue
+        fits = splat_four(0)
+        for entry in _entries(indptr, i):
+            fits = fma(splat_four(data[entry]), load_four(source, indices[entry]), fits)
+        factors = multiply(fits, splat_four(sqrt_weight * sqrt_weight))
+        for entry in _entries(indptr, i):
+            column = np.int64(indices[entry])
+            store(target, 4 * column, fma(splat_four(data[entry]), factors, load_four(target, column)))
+
+
+@loop(outputs=1)
+def times_four(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    """out = a vectors, for real and contiguous matrices of four columns."""
+    source = at(vectors, 0, 0)
+    target = at(out, 0, 0)
+    for i in range(indptr.size - 1):
+        sums = splat_four(0)
+        for entry in _entries(indptr, i):
+            sums = fma(splat_four(data[entry]), load_four(source, indices[entry]), sums)
+        store(target, 4 * i, sums)
+
+
+@loop(outputs=2)
+def column_squares(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    sqrt_weights: np.ndarray,
+    row: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The squared norms of the columns of A in `out`, of shape (d, 2), each beside its rounding error.
+
+    `row` has room for one dense row, in which repeated entries are summed before they are squared.
+    """
+    for i in range(indptr.size - 1):
+        sqrt_weight = np.float64(sqrt_weights[i]) if sqrt_weights.size else 1.0
+        if sqrt_weight == 0:
+            continue
+        for entry in _entries(indptr, i):
+            row[unsigned(indices[entry])] += data[entry]
+        for entry in _entries(indptr, i):
+            column = unsigned(indices[entry])
+            weighted = row[column] * sqrt_weight
+            row[column] = 0
+            out[column, 0], error = two_sum(out[column, 0], weighted.real**2 + weighted.imag**2)
+            out[column, 1] += error
 
 
 @loop(outputs=1)

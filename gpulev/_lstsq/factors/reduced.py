@@ -5,7 +5,6 @@ this route "gram". It needs an array library with sparse elimination, and is nev
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, Count, Scalar, adjoint, epsilon
@@ -24,6 +23,9 @@ _POWER_STEPS = 4
 _MIXTURES = 3  # random combinations of the null vectors that stand for all of them in a pass
 _ACCURATE = 1e-11  # the error of null vectors, eps condition^2, up to which they need no refining
 _MOST_LEFT = 0.85  # the share of the columns that may be left, for elimination to beat a d x d factor
+_FLOPS = 4e10  # a second, as in the cost model of one core
+_ENTRY_SECONDS = 3e-8  # for the copies and the power steps
+_PRODUCT_SECONDS = 1e-8  # in forming the Schur complement
 _QUICK_COLUMNS = 1500  # whose factor takes a fifth of a second
 _QUICK_FLOPS = 3e3  # for each entry of the sparse Gram matrix: what some hundred iterations cost
 
@@ -59,9 +61,19 @@ def build(problem: Problem, workspace: Workspace) -> SparseFactor | None:
     return None if reduced is None else reduced.as_factor()
 
 
+def seconds_of(system: System) -> float:
+    """The estimated time of a reduced factor."""
+    size = system.schur.size
+    return size**3 / _FLOPS + size**2 * _ENTRY_SECONDS + system.schur.products * _PRODUCT_SECONDS
+
+
+def most_quick_columns(gram_entries: float) -> float:
+    """The size up to which a reduced factor takes no longer than iterating would."""
+    return max(_QUICK_COLUMNS, (_QUICK_FLOPS * gram_entries) ** (1 / 3))
+
+
 def is_quick(system: System) -> bool:
-    """Whether a reduced factor takes no longer than iterating would."""
-    return system.schur.size**3 <= max(_QUICK_COLUMNS**3, _QUICK_FLOPS * system.schur.gram.nnz)
+    return system.schur.size <= most_quick_columns(system.schur.gram.nnz)
 
 
 def reduce_if_worthwhile(problem: Problem, system: System, plan: SparsePlan, shortest: bool = True) -> Reduced | None:
@@ -130,8 +142,7 @@ def _with_null_space(
     schur = reduced.system.schur
     norms = reduced.system.column_norms
     nullity = null_basis.shape[1]
-    rows_in_double = replace(problem.rows.without_b(), dtype=backend.upcast_dtype(problem.rows.dtype))
-    in_double = replace(problem, rows=rows_in_double)
+    in_double = problem.without_b().in_double()
     cutoff = problem.rcond**2 * largest_eigenvalue
 
     is_confirmed = False

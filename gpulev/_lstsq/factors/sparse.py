@@ -32,6 +32,10 @@ class System(NamedTuple):
     eliminated: "Schur | None" = None
 
     @property
+    def column_squares(self) -> Array:
+        return self.is_live * self.column_norms**2
+
+    @property
     def schur(self) -> "Schur":
         """G as a sparse matrix, with the Schur complement that eliminating columns of disjoint supports leaves."""
         assert self.eliminated is not None
@@ -64,9 +68,38 @@ def shared_system(problem: Problem, workspace: Workspace) -> System:
     return system
 
 
+def gradient_at_zero(problem: Problem, system: System) -> Gradient:
+    """One pass, which also checks the range of b."""
+    backend = problem.backend
+    rows = problem.rows
+    at_zero = problem.gradient(backend.xp.zeros((rows.shape[1], rows.targets), backend.upcast_dtype(rows.dtype)))
+    problem.check_range(backend.xp.concatenate([system.column_squares, at_zero.residual_squares]))
+    return at_zero
+
+
+def shortening_solver(solve: Solver, shortened: Callable[[Array], Array] | None) -> Solver:
+    """The solver with its results moved along the null space, which leaves their residuals as they are."""
+    if shortened is None:
+        return solve
+
+    def solver(right_side: Array, enough: Array, budget: Count) -> LinearSolution:
+        found = solve(right_side, enough, budget)
+        return found._replace(y=shortened(found.y))
+
+    return solver
+
+
+class FirstSolution(NamedTuple):
+    """An x that was found while the factor was built."""
+
+    y: Array  # for unit columns
+    b_squares: Array
+    steps: Count
+
+
 @dataclass(frozen=True)
 class SparseFactor(Factor[Problem]):
-    """It starts from x = 0, and its iterates carry the gradient there.
+    """Unless it has a `first` solution, it starts from x = 0, and its iterates carry the gradient there.
 
     The step certifies the x that it starts from: any y with g = G y + e splits the gradient, with the energy y^H G y.
     """
@@ -75,6 +108,7 @@ class SparseFactor(Factor[Problem]):
     solver: Solver
     rank: int | None = None
     condition: float = math.nan
+    first: FirstSolution | None = None
     is_differentiable = False
 
     @property
@@ -86,22 +120,22 @@ class SparseFactor(Factor[Problem]):
 
     def start(self, problem: Problem) -> Start:
         backend = problem.backend
-        rows = problem.rows
-        zeros = backend.xp.zeros((rows.shape[1], rows.targets), backend.upcast_dtype(rows.dtype))
-        at_zero = problem.gradient(zeros)
-        column_squares = self.system.is_live * self.system.column_norms**2
-        problem.check_range(backend.xp.concatenate([column_squares, at_zero.residual_squares]))
-        return Start(
-            iterate=Iterate(x=zeros, carried=(at_zero.descent,)),
-            yardstick=backward_error.yardstick_of(backend, column_squares, at_zero.residual_squares, rows.scale),
-        )
+        if self.first is None:
+            descent, b_squares, _ = gradient_at_zero(problem, self.system)
+            iterate = Iterate(x=backend.xp.zeros_like(descent), carried=(descent,))
+        else:
+            b_squares = self.first.b_squares
+            iterate = Iterate(x=self.first.y / self.system.column_norms[:, None])
+        yardstick = backward_error.yardstick_of(backend, self.system.column_squares, b_squares, problem.rows.scale)
+        return Start(iterate=iterate, yardstick=yardstick)
 
     def assess(self, problem: Problem, iterate: Iterate, goal: Goal, history: History) -> Assessment:
         backend = problem.backend
         xp = backend.xp
         yardstick = goal.yardstick
         norms = self.system.column_norms[:, None]
-        if backend.certainly(history.rounds == 0):
+        is_first_round = backend.certainly(history.rounds == 0)
+        if is_first_round and self.first is None:
             b_squares = yardstick.b_squares
             gradient = Gradient(descent=iterate.carried[0], residual_squares=b_squares, objective=b_squares)
         else:
@@ -127,7 +161,7 @@ class SparseFactor(Factor[Problem]):
             residual_squares=gradient.residual_squares,
             objective=gradient.objective,
             energy=energy,
-            iterations=found.steps,
+            iterations=found.steps + (self.first.steps if self.first and is_first_round else 0),
             for_correction=(found.y / norms,),
         )
 

@@ -6,6 +6,7 @@ that needs scaling, is left to the QR factorization of M itself.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 from ..._backends import Array, Backend, Count, Flag, Scalar, adjoint, tree
@@ -27,6 +28,101 @@ from .wide_range import ALIKE
 _EVEN = 8  # columns whose norms are within this factor change the condition by no more
 
 
+class InRows(Factor[Problem]):
+    """The refinement of a wide problem, for any way of solving with T^H T + ridge I.
+
+    The mathematics differs from that of a tall factor in what a pass measures: the residual of the n equations, and not
+    the gradient in the d unknowns. Each change is added to x itself, so its rounding errors are in proportion to it.
+    Those grow with the condition and cannot be predicted from the factor, so every x is measured, the last one too.
+
+    The iterates carry u, and the change to u that is still to be made.
+    """
+
+    tall: Problem  # of T
+    column_squares: Array  # (d,), of M without the ridge
+
+    @abstractmethod
+    def _removable(self, mismatch: Array) -> Array:
+        """The part of a mismatch of the n equations that a change of u can remove, in any coordinates."""
+
+    @abstractmethod
+    def _energy(self, removable: Array) -> Array:
+        """The squared norms of that part."""
+
+    @abstractmethod
+    def _change(self, removable: Array, goal: Goal, budget: Count) -> tuple[Array, Count]:
+        """The change of u that removes it, and the iterations that this took."""
+
+    def _dropped_share(self) -> Scalar:
+        return 0.0
+
+    @property
+    def _ridge(self) -> Array:
+        sqrt_ridge = self.tall.sqrt_ridge
+        return self.tall.backend.xp.zeros((), self.column_squares.dtype) if sqrt_ridge is None else sqrt_ridge**2
+
+    def _targets(self, problem: Problem) -> Array:
+        """conj(b), weighted."""
+        return problem.backend.upcast(problem.rows.weighted_b()).conj()
+
+    @abstractmethod
+    def _first_change(self, targets: Array) -> Array:
+        """The first u, which may be zero."""
+
+    def _change_of_x(self, image: Array) -> Array:
+        """For the image of a change of u under T."""
+        return image
+
+    def start(self, problem: Problem) -> Start:
+        backend = problem.backend
+        xp = backend.xp
+        targets = self._targets(problem)
+        first_change = self._first_change(targets)
+        x = xp.zeros((len(self.column_squares), targets.shape[1]), first_change.dtype)
+        return Start(
+            iterate=Iterate(x=x, carried=(xp.zeros_like(first_change), first_change)),
+            yardstick=backward_error.yardstick_of(backend, self.column_squares + self._ridge, backend.squares(targets)),
+        )
+
+    def assess(self, problem: Problem, iterate: Iterate, goal: Goal, history: History) -> Assessment:
+        backend = problem.backend
+        dtype = problem.rows.dtype
+        tall_rows = replace(self.tall.rows, dtype=dtype)
+        u, change = iterate.carried
+        u = u + change
+        x = iterate.x + self._change_of_x(tall_rows.storage.collected(tall_rows.times(change)).conj())
+        x = backend.upcast(backend.cast(x, dtype))
+
+        targets = self._targets(problem)
+        residual = targets - tall_rows.adjoint_times(x.conj())
+        removable = self._removable(residual - self._ridge * u)
+        energy = self._energy(removable)
+        # Rounding in the measured residual may hide an epsilon.
+        error = backward_error.from_energy(backend, goal.yardstick, x, energy) + problem.eps
+        is_in_range = in_safe_range(goal.yardstick.b_squares, dtype) | (targets == 0).all(axis=0)
+        residual_squares = backend.squares(residual)
+        objective = residual_squares + self._ridge * backend.squares(x)
+        # No backward error exceeds the change that takes the whole residual away.
+        for_residual = backward_error.from_energy(backend, goal.yardstick, x, objective)
+        return Assessment(
+            iterate=Iterate(x=x, carried=(u, change)),
+            backward_error=backend.xp.where(is_in_range, error, math.nan),
+            residual_squares=residual_squares,
+            objective=objective,
+            energy=energy,
+            truncation_error=backend.xp.minimum(self._dropped_share(), for_residual),
+            for_correction=(removable,),
+        )
+
+    def correct(self, problem: Problem, assessment: Assessment, wanted: Array, goal: Goal, budget: Count) -> Correction:
+        backend = problem.backend
+        (removable,) = assessment.for_correction
+        u, _ = assessment.iterate.carried
+        change, steps = self._change(backend.xp.where(wanted[None, :], removable, 0), goal, budget)
+        correction = one_step(backend, Iterate(x=assessment.iterate.x, carried=(u, change)), wanted)
+        return correction._replace(iterations=correction.iterations * steps)
+
+
 @tree(
     "tall",
     "whitener",
@@ -40,13 +136,8 @@ _EVEN = 8  # columns whose norms are within this factor change the condition by 
     "dropped_unit_share",
 )
 @dataclass(frozen=True)
-class TransposedFactor(Factor[Problem]):
-    """Its iterates carry u, and the change to u that is still to be made.
-
-    The mathematics differs from that of a tall factor in what a pass measures: the residual of the n equations, and not
-    the gradient in the d unknowns. Each change is added to x itself, so its rounding errors are in proportion to it.
-    Those grow with the condition and cannot be predicted from the factor, so every x is measured, the last one too.
-    """
+class TransposedFactor(InRows):
+    """With a dense factor of T."""
 
     tall: Problem  # of T
     whitener: Array  # (n, n): W, with W W^H the pseudoinverse of T^H T + ridge I
@@ -63,56 +154,17 @@ class TransposedFactor(Factor[Problem]):
     def is_reliable(self) -> Flag:
         return self.is_trusted
 
-    @property
-    def _ridge(self) -> Array:
-        sqrt_ridge = self.tall.sqrt_ridge
-        return self.tall.backend.xp.zeros((), self.column_squares.dtype) if sqrt_ridge is None else sqrt_ridge**2
+    def _removable(self, mismatch: Array) -> Array:
+        return adjoint(self.whitener) @ mismatch
 
-    def _targets(self, problem: Problem) -> Array:
-        """conj(b), weighted."""
-        return problem.backend.upcast(problem.rows.weighted_b()).conj()
+    def _energy(self, removable: Array) -> Array:
+        return self.tall.backend.squares(adjoint(self.r_factor) @ removable)
 
-    def start(self, problem: Problem) -> Start:
-        backend = problem.backend
-        xp = backend.xp
-        targets = self._targets(problem)
-        first_change = self.whitener @ (adjoint(self.whitener) @ targets)
-        x = xp.zeros((len(self.column_squares), targets.shape[1]), first_change.dtype)
-        return Start(
-            iterate=Iterate(x=x, carried=(xp.zeros_like(first_change), first_change)),
-            yardstick=backward_error.yardstick_of(backend, self.column_squares + self._ridge, backend.squares(targets)),
-        )
+    def _change(self, removable: Array, goal: Goal, budget: Count) -> tuple[Array, Count]:
+        return self.whitener @ removable, 1
 
-    def assess(self, problem: Problem, iterate: Iterate, goal: Goal, history: History) -> Assessment:
-        backend = problem.backend
-        dtype = problem.rows.dtype
-        tall_rows = replace(self.tall.rows, dtype=dtype)
-        u, change = iterate.carried
-        u = u + change
-        x = iterate.x + tall_rows.storage.collected(tall_rows.times(change)).conj()
-        x = backend.upcast(backend.cast(x, dtype))
-
-        targets = self._targets(problem)
-        residual = targets - tall_rows.adjoint_times(x.conj())
-        whitened = adjoint(self.whitener) @ (residual - self._ridge * u)
-        # The energy is the squared part of the residual that a change of x could remove.
-        energy = backend.squares(adjoint(self.r_factor) @ whitened)
-        # Rounding in the measured residual may hide an epsilon.
-        error = backward_error.from_energy(backend, goal.yardstick, x, energy) + problem.eps
-        is_in_range = in_safe_range(goal.yardstick.b_squares, dtype) | (targets == 0).all(axis=0)
-        residual_squares = backend.squares(residual)
-        objective = residual_squares + self._ridge * backend.squares(x)
-        # No backward error exceeds the change that takes the whole residual away.
-        for_residual = backward_error.from_energy(backend, goal.yardstick, x, objective)
-        return Assessment(
-            iterate=Iterate(x=x, carried=(u, change)),
-            backward_error=backend.xp.where(is_in_range, error, math.nan),
-            residual_squares=residual_squares,
-            objective=objective,
-            energy=energy,
-            truncation_error=backend.xp.minimum(self._dropped_share(), for_residual),
-            for_correction=(whitened,),
-        )
+    def _first_change(self, targets: Array) -> Array:
+        return self.whitener @ self._removable(targets)
 
     def _dropped_share(self) -> Scalar:
         """The norm of what the rank's cutoff removed from M, over that of M, in the worse of the two scalings."""
@@ -128,13 +180,6 @@ class TransposedFactor(Factor[Problem]):
     def column_spread(self) -> Array:
         """The largest norm of a column of M over the smallest that is not zero."""
         return _spread(self.tall.backend, self.column_squares)
-
-    def correct(self, problem: Problem, assessment: Assessment, wanted: Array, goal: Goal, budget: Count) -> Correction:
-        backend = problem.backend
-        (whitened,) = assessment.for_correction
-        u, _ = assessment.iterate.carried
-        change = backend.xp.where(wanted[None, :], self.whitener @ whitened, 0)
-        return one_step(backend, Iterate(x=assessment.iterate.x, carried=(u, change)), wanted)
 
     def describe(self, problem: Problem) -> Description:
         backend = problem.backend
@@ -206,7 +251,7 @@ def by_cholesky(tall: Problem) -> TransposedFactor:
         r_factor=found.r_factor,
         tall_rank=tall.rows.shape[1],
         distortion=tall.backend.xp.asarray(found.distortion(tall.rows.precision)),
-        column_squares=_column_squares_of_wide(tall),
+        column_squares=column_squares_of_wide(tall),
         route=0,
         is_trusted=found.is_reliable,
     )
@@ -227,7 +272,7 @@ def from_factored(factored: Factored) -> TransposedFactor:
         r_factor=shortest.r_factor * shortest.column_norms[None, :],
         tall_rank=preconditioner.rank,
         distortion=shortest.distortion,
-        column_squares=_column_squares_of_wide(tall),
+        column_squares=column_squares_of_wide(tall),
         route=factored.route,
         is_trusted=preconditioner.rank_is_reliable & drops_only_noise,
         factored=factored,
@@ -254,7 +299,7 @@ def _with_dropped_measured(factor: TransposedFactor, preconditioner: Preconditio
     )
 
 
-def _column_squares_of_wide(tall: Problem) -> Array:
+def column_squares_of_wide(tall: Problem) -> Array:
     return tall.backend.upcast(tall.rows.storage.collected(tall.rows.row_norms()))
 
 

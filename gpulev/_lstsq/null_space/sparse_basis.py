@@ -38,6 +38,7 @@ class NullSpace(NamedTuple):
 
     backend: Backend
     blocks: Sequence[Blocks]
+    by_level: Sequence[Sequence[Blocks]] = ()  # the vectors that it was made of
 
     @property
     def dimension(self) -> int:
@@ -50,6 +51,10 @@ class NullSpace(NamedTuple):
             part = padded[members]
             padded[members] = part - basis @ (basis.conj().mT @ part)
         return padded[:-1]
+
+    def reweighted(self, units: Array) -> "NullSpace":
+        """That of the null vectors times the (d,) units."""
+        return orthonormalized(self.backend, self.by_level, units)
 
     def mixtures(self, d: int, count: int, dtype: DType) -> Array:
         """Combinations of the basis with standard normal coefficients, of shape (d, count)."""
@@ -184,7 +189,7 @@ def orthonormalized(backend: Backend, found: Sequence[Sequence[Blocks]], units: 
         for members, _, used in level:
             basis = xp.linalg.qr(side_by_side[members, : used.shape[2]])[0]
             blocks.append(Blocks(members=members, vectors=basis * used, used=used))
-    return NullSpace(backend, blocks)
+    return NullSpace(backend, blocks, by_level=found)
 
 
 def _side_by_side(backend: Backend, blocks: Sequence[Blocks], d: int) -> Array:

@@ -11,10 +11,11 @@ from dataclasses import replace
 from ..._backends import Array, Backend, epsilon
 from ..._backends.hashing import normal
 from ..._backends.kernel_jobs.elimination import Eliminated
-from ..conjugate_gradients import MAX_STEPS, conjugate_gradients, with_curvature
+from ..conjugate_gradients import MAX_STEPS
 from ..factors.sparse import System, system_of
 from ..plan import DEFAULT_KEY
 from ..problem import Problem
+from ..schur_solve import solve_on_schur
 from .sparse_basis import AMPLE_SPARES, Blocks, NullSpace, orthonormalized, split_by_level, split_some, width_of
 
 _WORTHWHILE_PROBES = 170  # beyond which a solve is quicker without the null space
@@ -34,20 +35,32 @@ _NULL_NORM = 1e-9  # the largest norm of M v, for data in double precision
 _WIDE_WEIGHTS = 1e8  # the ratio of weights from which a light row can pass for a missing one
 
 
-def null_space_of(problem: Problem, system: System, most_probes: float = _WORTHWHILE_PROBES) -> NullSpace | None:
+def null_space_of(
+    problem: Problem,
+    system: System,
+    most_probes: float = _WORTHWHILE_PROBES,
+    most_steps: int = MAX_STEPS,
+    keeps_levels: bool = False,
+) -> NullSpace | None:
     """None if that takes more probes than are allowed or fit in memory, or if their solves do not converge.
+
+    A solve may take `most_steps`. With `keeps_levels`, the result can be `reweighted`.
 
     The system's Gram matrix may be rough, so its smallest eigenvalues are first all taken for zero. If a pass shows
     that one was not, the search is repeated on a matrix that tells them apart.
     """
     backend = problem.backend
     if not _has_wide_weights(problem):
-        null = _by_probes(backend, system.schur, _ROUGH_ZERO, most_probes)
+        null = _by_probes(backend, system.schur, _ROUGH_ZERO, most_probes, most_steps)
         if null is None or _confirmed_by_pass(problem, system, null):
-            return null
+            return null if null is None or keeps_levels else null._replace(by_level=())
+    if keeps_levels:  # its caller has a dense factor to turn to
+        return None
     clear = system_for_rank(problem)
     rounded_zero = (4 * problem.eps) ** 2  # what rounding the data makes of a zero eigenvalue
-    return _by_probes(backend, clear.schur, rounded_zero, most_probes, units=system.column_norms / clear.column_norms)
+    units = system.column_norms / clear.column_norms
+    null = _by_probes(backend, clear.schur, rounded_zero, most_probes, units=units)
+    return None if null is None else null._replace(by_level=())
 
 
 def system_for_rank(problem: Problem) -> System:
@@ -74,7 +87,12 @@ def _has_wide_weights(problem: Problem) -> bool:
 
 
 def _by_probes(
-    backend: Backend, schur: Eliminated, zero: float, most_probes: float, units: Array | None = None
+    backend: Backend,
+    schur: Eliminated,
+    zero: float,
+    most_probes: float,
+    most_steps: int = MAX_STEPS,
+    units: Array | None = None,
 ) -> NullSpace | None:
     """Eigenvalues up to `zero` count as null. The basis is multiplied by the (d,) `units`, if there are any."""
     xp = backend.xp
@@ -83,14 +101,15 @@ def _by_probes(
     levels = schur.levels(search=False)
     has_searched = False
     known: list[list[Blocks]] | None = None
+    fewest = 1 + len(levels)  # one for each level, and a spare
     limit = int(min(most_probes, schur.size + AMPLE_SPARES))
 
     while (drawn := probes.shape[1]) < limit:
-        count = min(max(2, math.ceil(_PROBE_GROWTH * drawn)), limit)
+        count = min(max(fewest, math.ceil(_PROBE_GROWTH * drawn)), limit)
         if not backend.has_room(_PROBE_COPIES * probes.itemsize * d * count):
             return None
         for first in range(drawn, count, _PANEL):
-            panel = _probes(backend, schur, zero, first, min(_PANEL, count - first))
+            panel = _probes(backend, schur, zero, first, min(_PANEL, count - first), most_steps)
             if panel is None:
                 return None
             probes = xp.concatenate([probes, panel], axis=1)
@@ -118,7 +137,7 @@ def _by_probes(
     return None
 
 
-def _probes(backend: Backend, schur: Eliminated, zero: float, first: int, count: int) -> Array | None:
+def _probes(backend: Backend, schur: Eliminated, zero: float, first: int, count: int, most_steps: int) -> Array | None:
     """The probes from number `first` on, of shape (d, count), or None if the solves for them do not converge."""
     xp = backend.xp
     eps = epsilon(backend.float_dtype)
@@ -126,16 +145,9 @@ def _probes(backend: Backend, schur: Eliminated, zero: float, first: int, count:
     images = schur.times(probes)
     for solves in range(1, _MOST_SOLVES + 1):
         enough = (_AIMED_IMAGE * eps) ** 2 * xp.maximum(backend.squares(probes), 1)
-        reproduced = conjugate_gradients(
-            backend,
-            with_curvature(backend, schur.times),
-            right_side=images,
-            enough=enough,
-            budget=MAX_STEPS,
-            eps=eps,
-            precondition=schur.preconditioner,
-            least_curvature=zero,
-        )
+        reproduced = solve_on_schur(backend, schur, images, enough, most_steps, least_curvature=zero)
+        if reproduced.steps >= most_steps and most_steps < MAX_STEPS:
+            return None
         probes = probes - reproduced.y
         images = schur.times(probes)
         settled = backend.squares(images) <= _SETTLED_IMAGE**2 * xp.maximum(backend.squares(probes), 1)
@@ -177,8 +189,7 @@ def _confirmed_by_pass(problem: Problem, system: System, null: NullSpace) -> boo
     """Whether the rows themselves, which lose no digits to squaring, map the basis to zero."""
     if null.dimension == 0:
         return True
-    backend = problem.backend
-    in_double = replace(problem, rows=replace(problem.rows.without_b(), dtype=backend.upcast_dtype(problem.rows.dtype)))
+    in_double = problem.without_b().in_double()
     mixture = null.mixtures(len(system.column_norms), 1, system.schur.gram.dtype)
     squares = in_double.gradient(mixture / system.column_norms[:, None]).objective
     return bool(squares[0] <= _NULL_NORM**2 + null.dimension * (4 * problem.eps) ** 2)
