@@ -5,14 +5,17 @@ given: the exact rank, the condition, and the x that is shortest in the caller's
 dense factor is quicker, or if any of them is in doubt.
 """
 
-from ..._backends import Array
+from functools import partial
+
+from ..._backends import Array, Count
 from ..._backends.hashing import normal
-from ..conjugate_gradients import MAX_STEPS
+from ..conjugate_gradients import MAX_STEPS, LinearSolution
 from ..norm_estimate import top_eigenpair
-from ..null_space.exact_nullity import checked_shortening
-from ..null_space.sparse_probes import null_space_of
+from ..null_space.exact_nullity import checked_shortening, polished
+from ..null_space.sparse_probes import ROUGH_ZERO, null_space_of
 from ..plan import DEFAULT_KEY, Workspace
 from ..problem import Problem
+from ..schur_solve import solve_on_schur
 from . import reduced
 from .iterative import IterativeFactor, by_elimination
 from .rank import clear_of_cutoff
@@ -37,7 +40,12 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
         return None
 
     most_steps = int(min(max(steps_for_a_solve, _FEWEST_STEPS), MAX_STEPS))
-    null_space = null_space_of(problem, system, most_steps=most_steps, keeps_levels=True)
+    null_space = null_space_of(
+        problem,
+        system,
+        most_steps=most_steps,
+        polish=partial(polished, problem, system, _straying_solver(problem, system)),
+    )
     if null_space is None:
         return None
     solve = by_elimination(problem, system, null_space)
@@ -48,10 +56,21 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
     if null_space.dimension == 0:
         return IterativeFactor(system=system, solver=solve, rank=rank, condition=condition)
 
-    shortened = checked_shortening(problem, system, null_space, solve, largest)
+    shortened = checked_shortening(problem, system, null_space, largest)
     if shortened is None:
         return None
     return IterativeFactor(system=system, solver=shortening_solver(solve, shortened), rank=rank, condition=condition)
+
+
+def _straying_solver(problem: Problem, system: System) -> Solver:
+    """One that needs no null space, and whose results have a part in that."""
+    schur = system.schur
+
+    def solver(right_side: Array, enough: Array, budget: Count) -> LinearSolution:
+        found = solve_on_schur(problem.backend, schur, schur.reduced(right_side), enough, budget, ROUGH_ZERO)
+        return found._replace(y=schur.expanded(found.y, right_side))
+
+    return solver
 
 
 def _largest_eigenvalue_and_condition(problem: Problem, system: System, solve: Solver) -> tuple[float, float]:

@@ -12,37 +12,40 @@ from .sparse_basis import NullSpace
 Shortening = Callable[[Array], Array]  # moves solutions for unit columns to the shortest in the caller's units
 
 _MIXTURES = 2  # random combinations of the null vectors that stand for all of them in a pass
-_MIXTURE_SHARE = 1e-5  # of its gradient that the step of a mixture may leave
+_POLISHED_SHARE = 1e-3  # of its gradient that the step of a probe may leave
 _INVOLVED = 1e-9  # the entry of a mixture from which a column counts as part of a dependency
 _MOST_SPREAD = 1e4  # of the norms of those columns, which magnifies the errors of the null space
 _INTERCEPT_LENGTH = 1e-6  # beside the others. Its square is the bias of x, and its reciprocal magnifies rounding
 
 
 def checked_shortening(
-    problem: Problem, system: System, null_space: NullSpace, solve: Solver, largest_eigenvalue: float
+    problem: Problem, system: System, null_space: NullSpace, largest_eigenvalue: float
 ) -> Shortening | None:
     """None if a direction of the null space may be above the cutoff, or if its columns' norms are too far apart."""
-    if null_space.dimension == 0:
+    has_ridge = problem.sqrt_ridge is not None and problem.sqrt_ridge > 0  # which has to give full rank
+    if null_space.dimension == 0 or has_ridge:
         return None
     dtype = problem.backend.upcast_dtype(problem.rows.dtype)
     mixtures = null_space.mixtures(len(system.column_norms), _MIXTURES, dtype)
-    if not _are_below_cutoff(problem, system, solve, mixtures, largest_eigenvalue):
+    if not _are_below_cutoff(problem, system, mixtures, largest_eigenvalue):
         return None
     return _shortening(problem, system, null_space, mixtures)
 
 
-def _are_below_cutoff(problem: Problem, system: System, solve: Solver, mixtures: Array, largest: float) -> bool:
-    """Whether passes show that M maps the null vectors to less than the cutoff, if need be after one step."""
-    backend = problem.backend
+def polished(problem: Problem, system: System, solve: Solver, probes: Array) -> Array:
+    """The probes after a step towards M v = 0 from the rows themselves.
+
+    A solve with G leaves them errors of an epsilon times the squared condition. This takes the square off.
+    """
     norms = system.column_norms[:, None]
-    homogeneous = problem.without_b().in_double()
-    cutoff = problem.rcond**2 * largest
-    gradient = homogeneous.gradient(mixtures / norms)
-    if (gradient.objective <= cutoff).all():
-        return True
-    descent = gradient.descent / norms
-    step = solve(descent, _MIXTURE_SHARE**2 * backend.squares(descent), MAX_STEPS).y
-    return bool((homogeneous.gradient((mixtures + step) / norms).objective <= cutoff).all())
+    descent = problem.without_b().in_double().gradient(probes / norms).descent / norms
+    return probes + solve(descent, _POLISHED_SHARE**2 * problem.backend.squares(descent), MAX_STEPS).y
+
+
+def _are_below_cutoff(problem: Problem, system: System, mixtures: Array, largest_eigenvalue: float) -> bool:
+    """Whether a pass shows that M maps the null vectors to less than the cutoff."""
+    image_squares = problem.without_b().in_double().gradient(mixtures / system.column_norms[:, None]).objective
+    return bool((image_squares <= problem.rcond**2 * largest_eigenvalue).all())
 
 
 def _shortening(problem: Problem, system: System, null_space: NullSpace, mixtures: Array) -> Shortening | None:

@@ -10,6 +10,7 @@ which is called a probe. See "The ladder" in docs/theory.md. There are three out
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ..._backends import Array, Count, epsilon
@@ -21,7 +22,7 @@ from ..factors import gram
 from ..factors.iterative import Passes
 from ..factors.rank import clear_of_cutoff
 from ..plan import DEFAULT_KEY, Plan, Workspace
-from .exact_nullity import Shortening, checked_shortening
+from .exact_nullity import Shortening, checked_shortening, polished
 from .projection import shortening
 from .sparse_basis import orthonormalized, split_by_level
 
@@ -124,8 +125,9 @@ def _by_more_probes(passes: Passes, trip: Trip, affordable_steps: float) -> tupl
     """The dimension of the null space, and the function that takes solutions off it."""
     backend = passes.problem.backend
     xp = backend.xp
-    probes = trip.probes
-    assert probes is not None
+    assert trip.probes is not None
+    polish = partial(polished, passes.problem, passes.system, passes.solver())
+    probes = polish(trip.probes)
     d = len(probes)
     one_component = [xp.zeros(d, int)]
     steps = 0
@@ -135,10 +137,10 @@ def _by_more_probes(passes: Passes, trip: Trip, affordable_steps: float) -> tupl
             return None
         z = _random_vectors(passes, first=probes.shape[1], count=_MORE_PROBES)
         found = _solved_beside(passes, z, z[:, :0], xp.zeros(0), watch=None)
-        probes = xp.concatenate([probes, z - found.y], axis=1)
+        probes = xp.concatenate([probes, polish(z - found.y)], axis=1)
 
     null_space = orthonormalized(backend, basis, xp.ones(d))
-    shortened = checked_shortening(passes.problem, passes.system, null_space, passes.solver(), trip.spectrum.largest)
+    shortened = checked_shortening(passes.problem, passes.system, null_space, trip.spectrum.largest)
     return None if shortened is None else (null_space.dimension, shortened)
 
 

@@ -5,7 +5,7 @@ drawn until `sparse_basis` finds that they span the null space.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ..._backends import Array, Backend, epsilon
@@ -29,7 +29,7 @@ _MOST_SOLVES = 6  # for one probe. Two are the rule, since each gains ten digits
 
 _AIMED_IMAGE = 64  # epsilons of a probe z that its solves may leave of S z
 _SETTLED_IMAGE = 2e-11  # the share of z up to which S z needs no further solve
-_ROUGH_ZERO = 2e-12  # what the long sums of a rough Gram matrix can make of a zero eigenvalue
+ROUGH_ZERO = 2e-12  # what the long sums of a rough Gram matrix can make of a zero eigenvalue
 _NULL_ENTRY = 1e-9  # the largest entry of G v for a mixture v of the basis
 _NULL_NORM = 1e-9  # the largest norm of M v, for data in double precision
 _WIDE_WEIGHTS = 1e8  # the ratio of weights from which a light row can pass for a missing one
@@ -40,21 +40,22 @@ def null_space_of(
     system: System,
     most_probes: float = _WORTHWHILE_PROBES,
     most_steps: int = MAX_STEPS,
-    keeps_levels: bool = False,
+    polish: Callable[[Array], Array] | None = None,
 ) -> NullSpace | None:
     """None if that takes more probes than are allowed or fit in memory, or if their solves do not converge.
 
-    A solve may take `most_steps`. With `keeps_levels`, the result can be `reweighted`.
+    A solve may take `most_steps`. A caller that needs the shortest x in its own units gives a function to `polish`
+    the probes with, and gets a result that can be `reweighted`.
 
     The system's Gram matrix may be rough, so its smallest eigenvalues are first all taken for zero. If a pass shows
     that one was not, the search is repeated on a matrix that tells them apart.
     """
     backend = problem.backend
     if not _has_wide_weights(problem):
-        null = _by_probes(backend, system.schur, _ROUGH_ZERO, most_probes, most_steps)
+        null = _by_probes(backend, system.schur, ROUGH_ZERO, most_probes, most_steps, polish=polish)
         if null is None or _confirmed_by_pass(problem, system, null):
-            return null if null is None or keeps_levels else null._replace(by_level=())
-    if keeps_levels:  # its caller has a dense factor to turn to
+            return null if null is None or polish else null._replace(by_level=())
+    if polish:  # its caller has a dense factor to turn to
         return None
     clear = system_for_rank(problem)
     rounded_zero = (4 * problem.eps) ** 2  # what rounding the data makes of a zero eigenvalue
@@ -93,6 +94,7 @@ def _by_probes(
     most_probes: float,
     most_steps: int = MAX_STEPS,
     units: Array | None = None,
+    polish: Callable[[Array], Array] | None = None,
 ) -> NullSpace | None:
     """Eigenvalues up to `zero` count as null. The basis is multiplied by the (d,) `units`, if there are any."""
     xp = backend.xp
@@ -112,7 +114,7 @@ def _by_probes(
             panel = _probes(backend, schur, zero, first, min(_PANEL, count - first), most_steps)
             if panel is None:
                 return None
-            probes = xp.concatenate([probes, panel], axis=1)
+            probes = xp.concatenate([probes, panel if polish is None else polish(panel)], axis=1)
 
         found = split_by_level(backend, probes, levels, known or ())
         if found is None and count >= _PROBES_BEFORE_SEARCH and not has_searched:
