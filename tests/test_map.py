@@ -16,12 +16,16 @@ from bench.map.catalogue import FAMILIES, case_of
 from bench.map.contest import Answer, Error, worst
 from bench.map.data import data_of
 from bench.map.measuring import Measurement, Verdict, judge
+from bench.map.patterns import PATTERNS
 
 
 def small_cases(family, count):
     pytest.importorskip(FAMILIES[family].package)
     drawn = (case_of(0, index) for index in itertools.count())
-    small = (case for case in drawn if case.family == family and case.entries < 3000 and (case.members or 1) < 20)
+    most_entries = 60_000 if family.startswith("sparse") else 3000
+    small = (
+        case for case in drawn if case.family == family and case.entries < most_entries and (case.members or 1) < 20
+    )
     return list(itertools.islice(small, count))
 
 
@@ -58,7 +62,7 @@ def test_seed_and_index_determine_a_problem():
 def test_draws_cover_every_family_kind_and_size():
     drawn = [case_of(0, index) for index in range(600)]
     assert {case.family for case in drawn} == set(FAMILIES)
-    assert {case.kind for case in drawn} == {*cases.KINDS, cases.MIXED}
+    assert {case.kind for case in drawn} == {*cases.KINDS, cases.MIXED, *PATTERNS}
     assert {case.dtype for case in drawn} == set(cases.ALL_DTYPES)
     assert {len(str(case.entries)) for case in drawn} >= set(range(2, 9))
 

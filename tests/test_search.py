@@ -211,6 +211,12 @@ PAST_FINDINGS = [
     316043,
     317474,
     318227,
+    # From the rungs of the sparse ladder
+    3129,
+    17545,
+    30526,
+    31133,
+    118010,
 ]
 
 

@@ -102,9 +102,6 @@ def judge_solution(reference: Reference, solution: Any) -> Faults:
 def judge_scores(reference: Reference, scores: Any, least_floor: float = SCORE_FLOOR) -> Faults:
     """Each score, and their sum, lie between those of the lowest and of the highest legitimate rank."""
     scores = np.asarray(scores, float)
-    uncut = reference.uncut
-    if uncut is not None and (abs(scores - uncut.scores(uncut.finest)) <= 4 * reference.eps).all():
-        return  # the exact scores, to the last digit
     bounds = []
     for truncation, sign in (reference.coarsest, -1), (reference.finest, 1):
         exact = reference.scores(truncation)

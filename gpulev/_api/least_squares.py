@@ -53,8 +53,8 @@ def lstsq(
     method : {"auto", "gram", "sketch_gram", "sketch_iterate", "qr", "iterative"}
         "auto" takes the cheapest route that can be certified. Force one only to compare: "gram" fails beyond a
         condition of about 1e6, the sketch routes suit few and many columns, and "qr" suits small problems.
-        "iterative" needs no factor, and "auto" turns to it for a sparse A where none fits. It tells no rank, and its x
-        is shortest with the columns scaled to unit norm.
+        "iterative" needs no factor, and "auto" turns to it for a sparse A where that is quicker. If it is forced, or
+        if no factor would fit, it tells no rank, and its x is shortest with the columns scaled to unit norm.
     tol : float, optional
         The backward error to reach. The default is 4 machine epsilons. What `rcond` drops is reported on top of it.
     rcond : float, optional

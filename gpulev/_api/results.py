@@ -28,7 +28,8 @@ class Solution:
     residual_norm : scalar, or array of shape (k,)
         The norm of the weighted residual, without the ridge penalty.
     rank : int
-        The numerical rank with columns scaled to unit norm. A ridge makes it d. None from the method "iterative".
+        The numerical rank with columns scaled to unit norm. A ridge makes it d. None if the method "iterative" was
+        forced, or if a sparse A is too large for any dense factor.
     backward_error : scalar, or array of shape (k,)
         The certificate: x is the exact solution for data that differs from A and b by this relative amount.
     iterations : int

@@ -142,9 +142,4 @@ def conjugate_gradients(
 
 
 def _better_of(backend: Backend, is_new_better: Array, new: _Iterate, old: _Iterate) -> _Iterate:
-    """Column by column. On the host, asking first is cheaper than the copies."""
-    if backend.name == "numpy" and backend.certainly(is_new_better):
-        return new
-    if backend.name == "numpy" and not backend.any(is_new_better):
-        return old
-    return _Iterate(*(backend.xp.where(is_new_better, *pair) for pair in zip(new, old, strict=True)))
+    return _Iterate(*(backend.chosen(is_new_better, *pair) for pair in zip(new, old, strict=True)))

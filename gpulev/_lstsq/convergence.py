@@ -5,12 +5,10 @@ iterate, and moves up to a factor once the steps that remain would take longer. 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-import scipy.linalg
-
+from .._backends.numpy.lapack import tridiagonal_extremes
 from .conjugate_gradients import StepReport
 
 _LEAST_STEPS = 8  # before the rate means anything
@@ -56,21 +54,12 @@ class Watch:
 
     def extreme_eigenvalues(self) -> tuple[float, float]:
         """The smallest and the largest of G that the first column has met."""
-        return ritz_extremes(report for report in self._reports if report[0] > 0)
-
-
-def ritz_extremes(lengths_and_momenta: Iterable[tuple[float, float]]) -> tuple[float, float]:
-    """Conjugate gradients are the Lanczos process, whose tridiagonal matrix follows from their coefficients."""
-    lengths, momenta = np.array(list(lengths_and_momenta)).reshape(-1, 2).T
-    if not len(lengths):
-        return math.nan, math.nan
-    diagonal = 1 / lengths
-    diagonal[1:] += momenta[:-1] / lengths[:-1]
-    off_diagonal = np.sqrt(momenta[:-1]) / lengths[:-1]
-    if len(diagonal) == 1:
-        return float(diagonal[0]), float(diagonal[0])
-
-    def eigenvalue(place: int) -> float:
-        return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, "i", (place, place))[0])
-
-    return eigenvalue(0), eigenvalue(len(diagonal) - 1)
+        lengths = [length for length, _ in self._reports if length > 0]
+        momenta = [momentum for length, momentum in self._reports if length > 0]
+        if not lengths:
+            return math.nan, math.nan
+        # Conjugate gradients are the Lanczos process, whose tridiagonal matrix follows from their coefficients.
+        carried = [momentum / length for length, momentum in zip(lengths, momenta, strict=True)]
+        diagonal = [1 / length + before for length, before in zip(lengths, [0.0, *carried], strict=False)]
+        off_diagonal = [math.sqrt(momentum) / length for length, momentum in zip(lengths, momenta, strict=True)]
+        return tridiagonal_extremes(diagonal, off_diagonal[:-1])

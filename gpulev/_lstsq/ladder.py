@@ -22,10 +22,10 @@ _STEPS_IN_ROWS = 2000  # after which a wide matrix that no factor fits is suspec
 
 
 def with_ladder(rows: Rows, plan: SparsePlan) -> SparsePlan:
-    """The plan with the costs of its rungs. A compiled program has no ladder, since it would compile them all."""
+    """The plan with the costs of its rungs."""
     storage = rows.storage
     n, d = rows.shape
-    if not storage.kernels.sparse or not storage.in_memory or rows.backend.compiles or min(n, d) < _FEWEST_COLUMNS:
+    if not storage.kernels.sparse or not storage.in_memory or min(n, d) < _FEWEST_COLUMNS:
         return plan
 
     costs = Costs(rows)

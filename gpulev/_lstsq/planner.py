@@ -123,7 +123,9 @@ def plan_solve(rows: Rows, method: str = "auto", may_iterate: bool = True) -> Pl
     if method == ITERATIVE.method:
         return Plan(routes=(ITERATIVE,), sparse=SparsePlan(eliminates=_can_eliminate(rows), must_iterate=True))
     if method == "auto" and may_iterate:
-        sparse = with_ladder(rows, plan_sparse(rows))
+        sparse = plan_sparse(rows)
+        if not rows.backend.compiles:  # a compiled program would have to hold all rungs
+            sparse = with_ladder(rows, sparse)
     if sparse.must_iterate:
         return Plan(routes=(*_sparse_routes(rows, sparse), ITERATIVE), sparse=sparse)
 

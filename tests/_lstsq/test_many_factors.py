@@ -222,7 +222,7 @@ def test_a_solver_that_diverges_leaves_zero(monkeypatch):
     def diverging(g, enough, budget):
         return LinearSolution(y=1e9 * g, residual=g, steps=1)
 
-    monkeypatch.setattr("gpulev._lstsq.factors.iterative._by_elimination", lambda *arguments: diverging)
+    monkeypatch.setattr("gpulev._lstsq.factors.iterative.by_elimination", lambda *arguments: diverging)
     factors, _, b = small_design("year")
     with pytest.warns(gpulev.ConvergenceWarning):
         solution = gpulev.lstsq(matrix_of(factors), b, method="iterative")

@@ -66,6 +66,10 @@ class Reductions(ArrayLibrary):
         """The smaller of each pair of numbers from `per_target`."""
         return self.xp.minimum(first, second)
 
+    def chosen(self, flags: Array, first: Array, second: Array) -> Array:
+        """The columns of `first` that are flagged, and those of `second` elsewhere. It may be one of the two itself."""
+        return self.xp.where(flags, first, second)
+
     def any(self, flags: Flag) -> Flag:
         """Whether any of the flags is true."""
         return flags if isinstance(flags, bool) else flags.any()

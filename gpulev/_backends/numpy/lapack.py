@@ -34,6 +34,17 @@ def triangle(matrix: Array) -> np.ndarray:
     return np.triu(factored[: matrix.shape[1]])
 
 
+def tridiagonal_extremes(diagonal: list[float], off_diagonal: list[float]) -> tuple[float, float]:
+    """The smallest and the largest eigenvalue of a symmetric tridiagonal matrix, or NaN if an entry is not finite."""
+    if not np.isfinite(diagonal + off_diagonal).all():
+        return np.nan, np.nan
+    if not off_diagonal:
+        return diagonal[0], diagonal[0]
+    places = 0, len(diagonal) - 1
+    smallest, largest = (scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, "i", (i, i))[0] for i in places)
+    return float(smallest), float(largest)
+
+
 def geqrt_in_place(matrix: np.ndarray, panel: int) -> np.ndarray:
     """LAPACK's recursive QR of a matrix in Fortran order. The result is its T, which holds the block reflectors."""
     rows, columns = matrix.shape

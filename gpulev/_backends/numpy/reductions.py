@@ -36,6 +36,10 @@ class NumpyReductions(InCacheBackend):
     def any(self, flags: Flag) -> Flag:
         return bool(flags if isinstance(flags, _SINGLE_FLAGS) else np.count_nonzero(flags))
 
+    def chosen(self, flags: Array, first: Array, second: Array) -> Array:
+        count = np.count_nonzero(flags)
+        return first if count == flags.size else np.where(flags, first, second) if count else second
+
     # Arithmetic on one of NumPy's scalars is ten times as fast as on an array of one entry.
 
     def per_target(self, values: Array) -> Array:

@@ -198,14 +198,15 @@ class ScipyKernels(CsrKernels):
             return sketch
         return np.concatenate([sketch, columns @ block.b], axis=1)
 
-    def _weighted(self, block: Block, dtype: DType | None = None) -> SparseMatrix:
+    def _weighted(self, block: Block) -> SparseMatrix:
         """The block's matrix diag(sqrt_weights) a."""
         entries = self.weighted_entries(block.a, block.sqrt_weights)
-        return _to_scipy(replace(block.a, data=entries), dtype)
+        return _to_scipy(replace(block.a, data=entries))
 
     def _upcast(self, block: Block) -> SparseMatrix:
-        """The block's matrix in double precision."""
-        return self._weighted(block, self.backend.upcast_dtype(block.a.dtype))
+        """The block's matrix in double precision. Weighing it first would round, and so blur exact dependencies."""
+        a = replace(block.a, data=self.backend.upcast(block.a.data))
+        return self._weighted(block._replace(a=a))
 
     def _squared_entries(self, block: Block) -> SparseMatrix:
         """The squared magnitudes of the entries of the block's matrix. Repeated entries are summed first."""

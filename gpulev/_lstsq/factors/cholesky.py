@@ -120,8 +120,12 @@ def from_gram(problem: Equations, gram: Gram) -> CholeskyFactor:
         matrix = backend.plus_diagonal(matrix, penalty[..., 0])
     column_squares = matrix.diagonal(0, -2, -1).real
     r_factor = backend.cholesky(matrix)
-    may_spare_inverse = len(matrix) >= _DEAR_INVERSE and matrix.ndim == 2 and backend.name == "numpy"
-    if may_spare_inverse and penalty is None and _has_a_hopeless_pivot(r_factor, column_squares, eps):
+    may_spare_inverse = len(matrix) >= _DEAR_INVERSE and matrix.ndim == 2
+    if (
+        may_spare_inverse
+        and penalty is None
+        and backend.certainly(_has_a_hopeless_pivot(r_factor, column_squares, eps))
+    ):
         r_factor = r_factor * math.nan  # which spares the inverse and the estimates
     whitener = backend.invert_upper(r_factor)
 
@@ -142,10 +146,10 @@ def from_gram(problem: Equations, gram: Gram) -> CholeskyFactor:
     )
 
 
-def _has_a_hopeless_pivot(r_factor: Array, column_squares: Array, eps: float) -> bool:
-    """Whether a pivot is too small to be trusted. The smallest eigenvalue is no larger. A GPU would have to wait."""
+def _has_a_hopeless_pivot(r_factor: Array, column_squares: Array, eps: float) -> Array:
+    """Whether a pivot is too small to be trusted. The smallest eigenvalue is no larger."""
     pivots = r_factor.diagonal().real ** 2
-    return bool((pivots < TRUSTED_EIGENVALUE * eps * column_squares).any())
+    return (pivots < TRUSTED_EIGENVALUE * eps * column_squares).any()
 
 
 def _extreme_eigenvalues(

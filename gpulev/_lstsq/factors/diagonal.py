@@ -9,7 +9,7 @@ from ..null_space.round_trip import round_trip, with_null_space
 from ..plan import Workspace
 from ..problem import Problem
 from .iterative import IterativeFactor, Passes, digits_of_a_solve, seconds_after_elimination
-from .sparse import FirstSolution, gradient_at_zero, shared_system, shortening_solver, system_of
+from .sparse import AIMED_COLUMNS, FirstSolution, gradient_at_zero, shared_system, shortening_solver, system_of
 
 _LIKELY_RESIDUAL = 1 / 16  # as a share of b. If it is less, the refinement takes a few more steps
 _DUMMY_ENTRIES = 1.5, 6  # in a row, for dummies of several factors
@@ -35,7 +35,7 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
     passes = Passes.of(problem, system, in_double=True)
     descent, b_squares, _ = gradient_at_zero(problem, system)
     # A residual of this size certifies x, unless the columns' norms differ widely.
-    enough = (problem.eps * _LIKELY_RESIDUAL) ** 2 * len(descent) * b_squares
+    enough = (problem.eps * _LIKELY_RESIDUAL) ** 2 * min(len(descent), AIMED_COLUMNS) * b_squares
     trip = round_trip(passes, watch, descent / system.column_norms[:, None], enough, _first_probes(problem))
     spectrum = None if trip is None else with_null_space(passes, trip, watch.affordable_steps)
     if trip is None or spectrum is None:
@@ -47,6 +47,7 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
         rank=spectrum.rank,
         condition=spectrum.condition,
         first=FirstSolution(y=y, b_squares=b_squares, steps=trip.steps),
+        stands_in_for_dense=True,
     )
 
 

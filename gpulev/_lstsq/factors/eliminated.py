@@ -53,13 +53,12 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
     if not clear_of_cutoff(problem, condition):
         return None
     rank = int(system.is_live.sum()) - null_space.dimension
-    if null_space.dimension == 0:
-        return IterativeFactor(system=system, solver=solve, rank=rank, condition=condition)
-
-    shortened = checked_shortening(problem, system, null_space, largest)
-    if shortened is None:
-        return None
-    return IterativeFactor(system=system, solver=shortening_solver(solve, shortened), rank=rank, condition=condition)
+    if null_space.dimension:
+        shortened = checked_shortening(problem, system, null_space, largest)
+        if shortened is None:
+            return None
+        solve = shortening_solver(solve, shortened)
+    return IterativeFactor(system=system, solver=solve, rank=rank, condition=condition, stands_in_for_dense=True)
 
 
 def _straying_solver(problem: Problem, system: System) -> Solver:

@@ -1,4 +1,7 @@
-"""The route "iterative": conjugate gradients on the normal equations, with no dense factor and so with no rank."""
+"""Conjugate gradients on the normal equations, by passes or after elimination.
+
+The route "iterative" uses them as they are, and so tells no rank. `diagonal.py` and `eliminated.py` add it.
+"""
 
 import math
 from collections.abc import Callable

@@ -16,7 +16,7 @@ from ..null_space.round_trip import Spectrum, round_trip
 from ..plan import SparsePlan, Workspace
 from ..problem import Problem
 from .iterative import Passes, digits_of_a_solve
-from .protocol import Description, Goal
+from .protocol import Assessment, Description, Goal, History, Iterate
 from .rank import clear_of_cutoff
 from .sparse import Solver, System, system_of
 from .transposed import InRows, column_squares_of_wide, tall_problem
@@ -35,6 +35,7 @@ class RowIteration(InRows):
     condition: float = math.nan
     column_weights: Array | None = None  # (d,): x = diag(column_weights) T u. None stands for ones
     first_change: Array | None = None  # of u, if the round trip has found it
+    first_steps: Count = 0  # that it took
 
     default_max_iterations = MAX_STEPS
     is_differentiable = False
@@ -45,6 +46,10 @@ class RowIteration(InRows):
 
     def describe(self, problem: Problem) -> Description:
         return Description(rank=self.rank, condition=self.condition)
+
+    def assess(self, problem: Problem, iterate: Iterate, goal: Goal, history: History) -> Assessment:
+        assessment = super().assess(problem, iterate, goal, history)
+        return assessment if history.rounds else assessment._replace(iterations=self.first_steps)
 
     def _first_change(self, targets: Array) -> Array:
         return self.tall.backend.xp.zeros_like(targets) if self.first_change is None else self.first_change
@@ -90,15 +95,36 @@ def _build(problem: Problem, plan: SparsePlan) -> RowIteration | None:
     if not (plan.owes_rank or ridge):
         weights = reciprocal(backend, squares, squares > 0)
         passes = _with_unit_columns(tall, weights)
-        return RowIteration(tall, column_squares, passes.system, passes.solver(watch), column_weights=weights)
+        return RowIteration(
+            tall=tall,
+            column_squares=column_squares,
+            system=passes.system,
+            solver=passes.solver(watch),
+            column_weights=weights,
+        )
 
     passes = Passes.of(tall, system_of(tall, eliminate=False), in_double=True)
     if not ridge:
         return _with_rank(problem, passes, column_squares, watch)
-    factor = RowIteration(tall, column_squares, passes.system, passes.solver(watch))
-    if not plan.owes_rank:
-        return factor
-    return replace(factor, rank=len(squares), condition=_condition_with_ridge(tall, squares, ridge))
+    condition = _condition_with_ridge(tall, squares, ridge)
+    if not (clear_of_cutoff(problem, condition) or _has_independent_rows(problem, passes, watch)):
+        return None
+    factor = RowIteration(tall=tall, column_squares=column_squares, system=passes.system, solver=passes.solver(watch))
+    return replace(factor, rank=len(squares), condition=condition) if plan.owes_rank else factor
+
+
+def _has_independent_rows(problem: Problem, passes: Passes, watch: Watch) -> bool:
+    """A ridge that is lost in the rounding of the data is harmless only then."""
+    spectrum = _spectrum_at_full_rank(passes, watch)
+    return spectrum is not None and bool(clear_of_cutoff(problem, spectrum.condition * _spread_of_rows(passes.system)))
+
+
+def _spectrum_at_full_rank(passes: Passes, like: Watch) -> Spectrum | None:
+    """From a round trip of its own, which is given as many steps as that watch allows."""
+    xp = passes.problem.backend.xp
+    no_sides = xp.zeros((len(passes.system.is_live), 0))
+    trip = round_trip(passes, Watch(like.digits, like.affordable_steps), no_sides, xp.zeros(0))
+    return None if trip is None or trip.probes is not None else trip.spectrum
 
 
 def _with_unit_columns(tall: Problem, inverse_squares: Array) -> Passes:
@@ -127,6 +153,7 @@ def _with_rank(problem: Problem, passes: Passes, column_squares: Array, watch: W
         rank=trip.spectrum.rank,
         condition=condition,
         first_change=trip.solutions / norms,
+        first_steps=trip.steps,
     )
 
 
@@ -142,12 +169,11 @@ def _condition(passes: Passes, with_unit_rows: Spectrum, column_squares: Array, 
     smallest = with_unit_rows.smallest * shortest_row**2 / float(column_squares.max())
     most = (_largest_eigenvalue(unit) / smallest) ** 0.5
     if most > _MOST_DOUBT * least:
-        no_sides = backend.xp.zeros((len(unit.system.is_live), 0))
-        trip = round_trip(unit, Watch(watch.digits, watch.affordable_steps), no_sides, backend.xp.zeros(0))
-        if trip is None or trip.probes is not None:
+        spectrum = _spectrum_at_full_rank(unit, watch)
+        if spectrum is None:
             return math.nan
         # The trip has scaled the rows too, which changes the condition by no more than their spread.
-        least, most = max(least, trip.spectrum.condition / least), least * trip.spectrum.condition
+        least, most = max(least, spectrum.condition / least), least * spectrum.condition
     return max((least * most) ** 0.5, 1.0)
 
 

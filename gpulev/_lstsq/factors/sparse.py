@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..._backends import Array, Count, Flag
+from ..._backends import Array, Count, Flag, Scalar
 from .. import backward_error
 from ..conjugate_gradients import LinearSolution
 from ..equations import Gradient
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # A solver of G y = g takes g, the squared norms that its residual may keep, and the most steps that it may take.
 Solver = Callable[[Array, Array, Count], LinearSolution]
+
+AIMED_COLUMNS = 16  # x gets the accuracy that the tolerance gives a matrix of so many columns
 
 
 class System(NamedTuple):
@@ -109,6 +111,7 @@ class SparseFactor(Factor[Problem]):
     rank: int | None = None
     condition: float = math.nan
     first: FirstSolution | None = None
+    stands_in_for_dense: bool = False  # whether x is owed the accuracy that a dense factor would give it
     is_differentiable = False
 
     @property
@@ -144,10 +147,11 @@ class SparseFactor(Factor[Problem]):
         def bound(energy: Array, leftover: Array) -> Array:
             return backward_error.from_split(backend, yardstick, iterate.x, gradient.objective, energy, leftover)
 
+        aim = goal.tol * self._aimed_share(yardstick.columns)
         # An x that is certified with y = 0 needs no solve. Otherwise the leftover gets a quarter of the tolerance.
         error_without_step = bound(xp.zeros_like(gradient.objective), gradient.descent)
-        leftover_squares = (goal.tol / 4 / backward_error.skew(backend, yardstick)) ** 2 * yardstick.columns
-        enough = xp.where(error_without_step <= goal.tol, math.inf, leftover_squares * gradient.objective)
+        leftover_squares = (aim / 4 / backward_error.skew(backend, yardstick)) ** 2 * yardstick.columns
+        enough = xp.where(error_without_step <= aim, math.inf, leftover_squares * gradient.objective)
         unit_descent = gradient.descent / norms
         found = self.solver(unit_descent, enough, goal.max_iterations - history.iterations)
         energy = abs(backend.inner(found.y, unit_descent - found.residual))
@@ -162,8 +166,13 @@ class SparseFactor(Factor[Problem]):
             objective=gradient.objective,
             energy=energy,
             iterations=found.steps + (self.first.steps if self.first and is_first_round else 0),
+            is_inaccurate=error > aim if self.stands_in_for_dense else False,
             for_correction=(found.y / norms,),
         )
+
+    def _aimed_share(self, columns: Scalar) -> float:
+        """Of the tolerance. That is relative to the Frobenius norm, which exceeds the spectral one by up to sqrt(d)."""
+        return min(1.0, math.sqrt(AIMED_COLUMNS / float(columns))) if self.stands_in_for_dense else 1.0
 
     def correct(self, problem: Problem, assessment: Assessment, wanted: Array, goal: Goal, budget: Count) -> Correction:
         (step,) = assessment.for_correction

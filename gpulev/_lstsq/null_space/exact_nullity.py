@@ -13,7 +13,8 @@ Shortening = Callable[[Array], Array]  # moves solutions for unit columns to the
 
 _MIXTURES = 2  # random combinations of the null vectors that stand for all of them in a pass
 _POLISHED_SHARE = 1e-3  # of its gradient that the step of a probe may leave
-_INVOLVED = 1e-9  # the entry of a mixture from which a column counts as part of a dependency
+_LEAST_NOISE = 1e-9
+_NOISE_EPSILONS = 16  # of the data, since a dependency may hold only up to its rounding
 _MOST_SPREAD = 1e4  # of the norms of those columns, which magnifies the errors of the null space
 _INTERCEPT_LENGTH = 1e-6  # beside the others. Its square is the bias of x, and its reciprocal magnifies rounding
 
@@ -30,6 +31,11 @@ def checked_shortening(
     if not _are_below_cutoff(problem, system, mixtures, largest_eigenvalue):
         return None
     return _shortening(problem, system, null_space, mixtures)
+
+
+def probe_noise(problem: Problem) -> float:
+    """The entry of a random null vector up to which its column has no part in a dependency."""
+    return max(_LEAST_NOISE, _NOISE_EPSILONS * problem.eps)
 
 
 def polished(problem: Problem, system: System, solve: Solver, probes: Array) -> Array:
@@ -50,7 +56,7 @@ def _are_below_cutoff(problem: Problem, system: System, mixtures: Array, largest
 
 def _shortening(problem: Problem, system: System, null_space: NullSpace, mixtures: Array) -> Shortening | None:
     xp = problem.backend.xp
-    is_involved = abs(mixtures).max(axis=1) > _INVOLVED
+    is_involved = abs(mixtures).max(axis=1) > probe_noise(problem)
     lengths = coordinate_lengths(problem, system.column_norms, system.is_live)
     counted = lengths[is_involved & (problem.metric > 0)]
     if not counted.max() <= _MOST_SPREAD * counted.min():

@@ -22,14 +22,13 @@ from ..factors import gram
 from ..factors.iterative import Passes
 from ..factors.rank import clear_of_cutoff
 from ..plan import DEFAULT_KEY, Plan, Workspace
-from .exact_nullity import Shortening, checked_shortening, polished
+from .exact_nullity import Shortening, checked_shortening, polished, probe_noise
 from .projection import shortening
 from .sparse_basis import orthonormalized, split_by_level
 
 # z has a standard normal component along each direction. So this is about the chance that a null one goes unnoticed.
 _RETURNED = 1e-6
 _FLOOR = 16  # epsilons of y, at which a residual is only rounding errors
-_INVOLVED = 1e-9  # the entry of a probe from which a column counts as part of a dependency
 _QUICK_COLUMNS = 400  # whose dense factor takes no longer than another probe
 _MOST_INVOLVED_SHARE = 1 / 2  # of the columns, beyond which their factor saves too little
 _MORE_PROBES = 4  # at a time
@@ -108,7 +107,7 @@ def with_null_space(passes: Passes, trip: Trip, affordable_steps: float) -> Spec
     """The spectrum with the true rank. None if that is not certain, or would take too many steps."""
     if trip.probes is None:
         return trip.spectrum
-    involved = passes.problem.backend.xp.flatnonzero(abs(trip.probes).max(axis=1) > _INVOLVED)
+    involved = passes.problem.backend.xp.flatnonzero(abs(trip.probes).max(axis=1) > probe_noise(passes.problem))
     is_few = len(involved) <= _MOST_INVOLVED_SHARE * len(trip.probes)
     found = None
     if not (is_few and len(involved) <= _QUICK_COLUMNS):
@@ -166,7 +165,7 @@ def _by_factor_of_columns(passes: Passes, probes: Array, involved: Array) -> tup
     orthonormal, _ = backend.qr(null_basis)
     unexplained = probes.copy()
     unexplained[involved] -= orthonormal @ (orthonormal.conj().T @ probes[involved])
-    if not (backend.squares(unexplained) <= _RETURNED**2).all():
+    if not (backend.squares(unexplained) <= max(_RETURNED, probe_noise(problem)) ** 2).all():
         return None
     shortened_there = shortening(few, null_basis, factored.column_norms, factored.condition)
 

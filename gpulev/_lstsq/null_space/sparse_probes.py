@@ -111,7 +111,7 @@ def _by_probes(
         if not backend.has_room(_PROBE_COPIES * probes.itemsize * d * count):
             return None
         for first in range(drawn, count, _PANEL):
-            panel = _probes(backend, schur, zero, first, min(_PANEL, count - first), most_steps)
+            panel = _probes(backend, schur, zero, most_steps, first, min(_PANEL, count - first))
             if panel is None:
                 return None
             probes = xp.concatenate([probes, panel if polish is None else polish(panel)], axis=1)
@@ -139,7 +139,7 @@ def _by_probes(
     return None
 
 
-def _probes(backend: Backend, schur: Eliminated, zero: float, first: int, count: int, most_steps: int) -> Array | None:
+def _probes(backend: Backend, schur: Eliminated, zero: float, most_steps: int, first: int, count: int) -> Array | None:
     """The probes from number `first` on, of shape (d, count), or None if the solves for them do not converge."""
     xp = backend.xp
     eps = epsilon(backend.float_dtype)
