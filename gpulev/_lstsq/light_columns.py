@@ -6,7 +6,7 @@ see, and which becomes huge in the caller's units. But its column is all but ort
 solved for by itself, from the residual that they leave.
 """
 
-from .._backends import Array, Flag, adjoint
+from .._backends import Array, Backend, Flag, adjoint
 from .factors.preconditioner import Preconditioner
 from .guards import reciprocal
 from .null_space.graded_basis import weighted_orthonormal
@@ -14,8 +14,25 @@ from .null_space.lengths import coordinate_lengths
 from .problem import Problem
 
 _NULL_EIGENVALUE = 256  # epsilons that rounding may leave of a zero eigenvalue of a Gram matrix with unit columns
+_VISIBLE = 1e4  # epsilons of the largest coefficient, from which the noise in another is visible to the caller
 _SHIFTED_SOLVES = 3  # each shrinks the error that the shift causes by the square root of an epsilon
 _MOST_GROWTH = 4  # a coefficient that comes out larger than this many times its noise was not hidden by it
+
+
+def hides_a_light_coefficient(backend: Backend, unit_sizes: Array, norms: Array, eps: float) -> Array:
+    """Whether a coefficient is near the noise of the others with unit columns, and yet that noise is visible.
+
+    With unit columns, every coefficient has noise of an epsilon times the largest. In the caller's units that is
+    divided by its column's norm, and for a very short column it can exceed the true coefficients. A factor that cannot
+    mend that asks here, and then refuses the certificate.
+
+    `unit_sizes` (..., d, k) are the magnitudes of x for unit columns, and `norms` (..., d, 1) are those of the columns.
+    """
+    largest = unit_sizes.max(axis=-2, keepdims=True)
+    is_tiny = unit_sizes <= eps**0.5 * largest
+    scales = reciprocal(backend, norms, norms > 0)
+    largest_of_others = (unit_sizes * scales * ~is_tiny).max(axis=-2, keepdims=True)
+    return (is_tiny & (largest * scales > _VISIBLE * largest_of_others)).any(axis=-2)
 
 
 def with_light_coefficients(problem: Problem, preconditioner: Preconditioner, x: Array, wanted: Flag) -> Array:

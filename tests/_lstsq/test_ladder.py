@@ -215,3 +215,20 @@ def test_extra_memory(shape):
         assert tracemalloc.get_traced_memory()[1] < 3 * (a.data.nbytes + a.indices.nbytes)
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("rung", ["diagonal", "elimination"])
+@pytest.mark.parametrize("in_weights", [True, False])
+def test_coefficients_that_only_light_rows_determine(rung, in_weights):
+    """The light columns are ill-conditioned, so the steps that suffice for the others leave them open."""
+    rng = np.random.default_rng(0)
+    light = scipy.sparse.diags_array([1.0, -0.98], offsets=[0, 1], shape=(60, 60))
+    a = scipy.sparse.block_diag([matrix("scattered"), light], "csr")
+    x = rng.standard_normal(180)
+    sizes = np.r_[np.ones(900), np.full(60, 1e-20)]
+    with starting_at(rung):
+        if in_weights:
+            solution = gpulev.lstsq(a, a @ x, weights=sizes**2)
+        else:
+            solution = gpulev.lstsq(scipy.sparse.diags_array(sizes) @ a, sizes * (a @ x))
+    assert_close(solution.x, x, 1e-10)

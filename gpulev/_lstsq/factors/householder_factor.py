@@ -7,7 +7,8 @@ from ..._backends import Array, Backend, Count, Flag, Scalar, adjoint, epsilon, 
 from .. import backward_error
 from ..backward_error import Sizes, Yardstick
 from ..equations import Equations, Gradient, gradient_at
-from ..guards import in_safe_range, reciprocal
+from ..guards import in_safe_range
+from ..light_columns import hides_a_light_coefficient
 from ..null_space.echelon import RowSpace
 from .plain_step import after_plain_step
 from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start, one_step
@@ -15,7 +16,6 @@ from .protocol import Assessment, Correction, Description, Factor, Goal, History
 # sqrt(1 + distortion), by which the factor may understate a whitened gradient. The rank's cutoff keeps that below 1/8.
 _MARGIN = 1.07
 _MOST_FIRST_STEPS = 12
-_VISIBLE = 1e4  # epsilons of the largest coefficient, from which the noise in another is visible to the caller
 
 
 @dataclass(slots=True)
@@ -165,13 +165,6 @@ class HouseholderFactor(Factor[Equations]):
         return backward_error.swamps_the_fit(backend, rounding, eps, backend.per_member(self.condition))
 
     def _hides_a_light_coefficient(self, problem: Equations, x: Array) -> Array:
-        """Whether a coefficient is near the noise of the others with unit columns, and yet that noise is visible.
-
-        With unit columns, every coefficient has noise of an epsilon times the largest. In the caller's units that is
-        divided by its column's norm, and for a very short column it can exceed the true coefficients.
-
-        The certificate cannot see such an error. The driver mends it: see `light_columns.py`.
-        """
         backend = problem.backend
         eps = epsilon(problem.rows.precision)
         if self.row_space is None:
@@ -181,9 +174,4 @@ class HouseholderFactor(Factor[Equations]):
             pivots = self.row_space.pivots
             norms = pivots.column_norms[..., None]
             unit_sizes = abs(backend.product(pivots.inverse, backend.product(self.r_factor, x)))
-
-        largest = unit_sizes.max(axis=-2, keepdims=True)
-        is_tiny = unit_sizes <= eps**0.5 * largest
-        scales = reciprocal(backend, norms, norms > 0)
-        largest_of_others = (unit_sizes * scales * ~is_tiny).max(axis=-2, keepdims=True)
-        return (is_tiny & (largest * scales > _VISIBLE * largest_of_others)).any(axis=-2)
+        return hides_a_light_coefficient(backend, unit_sizes, norms, eps)

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..._backends import Array, Count, Flag, Scalar
+from ..._backends import Array, Count, Flag, Scalar, epsilon
 from .. import backward_error
 from ..conjugate_gradients import LinearSolution
 from ..equations import Gradient
 from ..guards import safe_norms
+from ..light_columns import hides_a_light_coefficient
 from ..plan import Workspace
 from ..problem import Problem
 from .protocol import Assessment, Correction, Description, Factor, Goal, History, Iterate, Start
@@ -159,9 +160,12 @@ class SparseFactor(Factor[Problem]):
 
         # A huge x has a small backward error whatever its residual, so one that fits worse than zero is not certified.
         is_worse_than_zero = gradient.objective > yardstick.b_squares * (1 + problem.eps**0.5)
+        is_refused = is_worse_than_zero
+        if self.stands_in_for_dense:
+            is_refused = is_refused | self._hides_a_light_coefficient(problem, iterate.x)
         return Assessment(
             iterate=iterate,
-            backward_error=xp.where(is_worse_than_zero, 1, error),
+            backward_error=xp.where(is_refused, 1, error),
             residual_squares=gradient.residual_squares,
             objective=gradient.objective,
             energy=energy,
@@ -169,6 +173,12 @@ class SparseFactor(Factor[Problem]):
             is_inaccurate=error > aim if self.stands_in_for_dense else False,
             for_correction=(found.y / norms,),
         )
+
+    def _hides_a_light_coefficient(self, problem: Problem, x: Array) -> Array:
+        backend = problem.backend
+        norms = self.system.column_norms[:, None]
+        given_norms = problem.unscale_column_norms(self.system.column_norms) * self.system.is_live
+        return hides_a_light_coefficient(backend, abs(x) * norms, given_norms[:, None], epsilon(backend.float_dtype))
 
     def _aimed_share(self, columns: Scalar) -> float:
         """Of the tolerance. That is relative to the Frobenius norm, which exceeds the spectral one by up to sqrt(d)."""
