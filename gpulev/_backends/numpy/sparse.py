@@ -17,7 +17,7 @@ from ..hashing import Key
 from ..kernel_jobs.elimination import Eliminated, Glance
 from ..kernels import LONG_ROW, RUN, Block, weigh
 from . import pattern
-from .buffers import sqrt_weights_or_empty, targets_or_empty
+from .buffers import aligned_zeros, sqrt_weights_or_empty, targets_or_empty
 from .dense import BLOCK_BYTES, compiled_normal, sketch_columns
 
 _SCIPY_RUN = RUN // 4  # terms that SciPy may add one after another; the errors of up to four levels add up
@@ -48,16 +48,21 @@ def _csr_arrays(a: Csr) -> list[np.ndarray]:
     return [np.ascontiguousarray(part) for part in (a.data, a.indices, a.indptr)]
 
 
+def _four_columns(height: int) -> np.ndarray:
+    """Zeros whose rows never straddle two cache lines."""
+    return aligned_zeros(1, 4 * height, np.dtype(float))[0, : 4 * height].reshape(height, 4)
+
+
 def _by_fours(loop: Callable[[np.ndarray, np.ndarray], None], vectors: Array, height: int) -> Array:
     """The images of real vectors, in Fortran order, from a loop that takes four of them side by side."""
     d, k = vectors.shape
     images = np.empty((k, height))
-    together = np.zeros((d, 4))
+    together = _four_columns(d)
     for first in range(0, k, 4):
         count = min(4, k - first)
         for place in range(count):
             together[:, place] = vectors[:, first + place]
-        out = np.zeros((height, 4))
+        out = _four_columns(height)
         loop(together, out)
         images[first : first + count] = out.T[:count]
     return images.T

@@ -17,7 +17,7 @@ from ..plan import DEFAULT_KEY, Workspace
 from ..problem import Problem
 from ..schur_solve import solve_on_schur
 from . import reduced
-from .iterative import IterativeFactor, by_elimination
+from .iterative import IterativeFactor, Passes, by_elimination
 from .rank import clear_of_cutoff
 from .sparse import Solver, System, shared_system, shortening_solver
 
@@ -40,12 +40,8 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
         return None
 
     most_steps = int(min(max(steps_for_a_solve, _FEWEST_STEPS), MAX_STEPS))
-    null_space = null_space_of(
-        problem,
-        system,
-        most_steps=most_steps,
-        polish=partial(polished, problem, system, _straying_solver(problem, system)),
-    )
+    polish = partial(polished, Passes.of(problem, system, in_double=True), _straying_solver(problem, system))
+    null_space = null_space_of(problem, system, most_steps=most_steps, polish=polish)
     if null_space is None:
         return None
     solve = by_elimination(problem, system, null_space)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..._backends import Array
 from ..conjugate_gradients import MAX_STEPS
+from ..factors.iterative import Passes
 from ..factors.sparse import Solver, System
 from ..problem import Problem
 from .lengths import coordinate_lengths
@@ -38,14 +39,13 @@ def probe_noise(problem: Problem) -> float:
     return max(_LEAST_NOISE, _NOISE_EPSILONS * problem.eps)
 
 
-def polished(problem: Problem, system: System, solve: Solver, probes: Array) -> Array:
+def polished(passes: Passes, solve: Solver, probes: Array) -> Array:
     """The probes after a step towards M v = 0 from the rows themselves.
 
     A solve with G leaves them errors of an epsilon times the squared condition. This takes the square off.
     """
-    norms = system.column_norms[:, None]
-    descent = problem.without_b().in_double().gradient(probes / norms).descent / norms
-    return probes + solve(descent, _POLISHED_SHARE**2 * problem.backend.squares(descent), MAX_STEPS).y
+    images = passes.times(probes).image
+    return probes - solve(images, _POLISHED_SHARE**2 * passes.problem.backend.squares(images), MAX_STEPS).y
 
 
 def _are_below_cutoff(problem: Problem, system: System, mixtures: Array, largest_eigenvalue: float) -> bool:

@@ -125,7 +125,7 @@ def _by_more_probes(passes: Passes, trip: Trip, affordable_steps: float) -> tupl
     backend = passes.problem.backend
     xp = backend.xp
     assert trip.probes is not None
-    polish = partial(polished, passes.problem, passes.system, passes.solver())
+    polish = partial(polished, passes, passes.solver())
     probes = polish(trip.probes)
     d = len(probes)
     one_component = [xp.zeros(d, int)]
