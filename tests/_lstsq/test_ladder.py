@@ -96,6 +96,16 @@ def test_a_rung_gives_what_a_dense_factor_would(backend_named, no_dense_factor, 
     assert_close(solution.x, x, 300 * np.finfo(dtype).eps * condition)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("side", [16, 26])
+def test_a_full_rank_is_shown_although_the_residual_rises_and_falls(no_dense_factor, side, seed):
+    rng = np.random.default_rng(seed)
+    a = PATTERNS["tomography"].make(rng, 2 * side**2, side**2, side)
+    with starting_at("diagonal"):
+        solution = gpulev.lstsq(a, rng.standard_normal(a.shape[0]))
+    assert solution.converged and solution.rank == np.linalg.matrix_rank(a.toarray()) == side**2
+
+
 @pytest.mark.parametrize("kind", ["scattered", "crossed dummies", "wide"])
 def test_the_diagonal_on_a_gpu(backend_named, no_dense_factor, kind):
     a, b, weights = posed(kind, "f8")

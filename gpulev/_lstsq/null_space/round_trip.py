@@ -61,16 +61,14 @@ def round_trip(passes: Passes, watch: Watch, right_sides: Array, enough: Array, 
     A pass for four vectors costs little more than for one. So the caller's `right_sides` are solved for in the same
     run, each until its squared residual is `enough`.
     """
-    backend = passes.problem.backend
     z = _random_vectors(passes, first=0, count=count)
-    found = _solved_beside(passes, z, right_sides, enough, watch)
+    found, is_back = _solved_beside(passes, z, right_sides, enough, watch)
     smallest, largest = watch.extreme_eigenvalues()
     spectrum = Spectrum(rank=int(passes.system.is_live.sum()), smallest=smallest, largest=largest)
     if watch.has_given_up or not (smallest > 0 and clear_of_cutoff(passes.problem, spectrum.condition)):
         return None
-    probes = z - found.y[:, :count]
-    is_back = backend.certainly(backend.squares(probes) <= _RETURNED**2)
-    return Trip(spectrum=spectrum, probes=None if is_back else probes, solutions=found.y[:, count:], steps=found.steps)
+    probes = None if is_back else z - found.y[:, :count]
+    return Trip(spectrum=spectrum, probes=probes, solutions=found.y[:, count:], steps=found.steps)
 
 
 def _random_vectors(passes: Passes, first: int, count: int) -> Array:
@@ -80,18 +78,26 @@ def _random_vectors(passes: Passes, first: int, count: int) -> Array:
     return backend.cast(z * is_live[:, None], backend.upcast_dtype(passes.problem.rows.dtype))
 
 
-def _solved_beside(passes: Passes, z: Array, right_sides: Array, enough: Array, watch: Watch | None) -> LinearSolution:
-    """For [G z, right_sides]. The columns of z stop early if they have all come back."""
+def _solved_beside(
+    passes: Passes, z: Array, right_sides: Array, enough: Array, watch: Watch | None
+) -> tuple[LinearSolution, bool]:
+    """The solution for [G z, right_sides], and whether all of z came back, at which its columns stop.
+
+    Any step that comes close to z shows the rank to be full. The solution cannot tell, since it is the step of the
+    smallest residual, which may be an earlier one.
+    """
     backend = passes.problem.backend
     xp = backend.xp
     eps = epsilon(backend.float_dtype)
     count = z.shape[1]
+    is_back = False
 
     def is_enough(y: Array) -> Array:
-        are_back = (backend.squares(z - y[:, :count]) <= _RETURNED**2).all()
-        return xp.concatenate([xp.where(are_back, math.inf, xp.zeros(count)), enough])
+        nonlocal is_back
+        is_back = is_back or backend.certainly(backend.squares(z - y[:, :count]) <= _RETURNED**2)
+        return xp.concatenate([xp.full(count, math.inf if is_back else 0.0), enough])
 
-    return conjugate_gradients(
+    found = conjugate_gradients(
         backend,
         passes.times,
         right_side=backend.by_columns(xp.concatenate([passes.times(z).image, right_sides], axis=1)),
@@ -101,6 +107,7 @@ def _solved_beside(passes: Passes, z: Array, right_sides: Array, enough: Array, 
         floor=_FLOOR * eps,
         watch=watch,
     )
+    return found, is_back
 
 
 def with_null_space(passes: Passes, trip: Trip, affordable_steps: float) -> Spectrum | None:
@@ -135,7 +142,7 @@ def _by_more_probes(passes: Passes, trip: Trip, affordable_steps: float) -> tupl
         if probes.shape[1] >= _MOST_PROBES or steps > affordable_steps:
             return None
         z = _random_vectors(passes, first=probes.shape[1], count=_MORE_PROBES)
-        found = _solved_beside(passes, z, z[:, :0], xp.zeros(0), watch=None)
+        found, _ = _solved_beside(passes, z, z[:, :0], xp.zeros(0), watch=None)
         probes = xp.concatenate([probes, polish(z - found.y)], axis=1)
 
     null_space = orthonormalized(backend, basis, xp.ones(d))
