@@ -17,7 +17,7 @@ _FEWEST_COLUMNS = 200  # below which a dense factor takes no time worth saving
 _STEPS_AFTER_ELIMINATION = 60  # that take as long as what follows it, at the least
 _SPARSE_GRAM = 6  # entries of the Gram matrix for each of A, up to which elimination is worth its time and memory
 _FEW_LEFT = 0.3  # the share of the columns up to which it is worth them all the same
-_VERY_FEW_LEFT = 0.15
+_VERY_FEW_LEFT = 0.15  # the share up to which elimination comes first
 _STEPS_IN_ROWS = 2000  # after which a wide matrix that no factor fits is suspected of dependent rows
 
 
@@ -35,10 +35,12 @@ def with_ladder(rows: Rows, plan: SparsePlan) -> SparsePlan:
         glance = storage.kernels.glance(storage.a)
         plan = _after_a_glance(rows, plan, glance)
         # If so few may be left, the columns are those of a panel, a band or a mesh, and the diagonal is too slow.
+        # With one entry in a row, however, G is its own diagonal.
         starts_by_eliminating = plan.eliminates and costs.row_entries > 1 and glance.least_left <= _VERY_FEW_LEFT * d
     dense_seconds = math.inf if plan.must_iterate else costs.sparse_gram_and_factor()
     steps = dense_seconds / plan.step_seconds
 
+    # With zero steps, the solve skips the watched iteration.
     if n < d:
         steps = 0.0 if rows.has_intercept else _STEPS_IN_ROWS if plan.must_iterate else steps
     elif starts_by_eliminating:

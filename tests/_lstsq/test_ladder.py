@@ -106,6 +106,22 @@ def test_a_full_rank_is_shown_although_the_residual_rises_and_falls(no_dense_fac
     assert solution.converged and solution.rank == np.linalg.matrix_rank(a.toarray()) == side**2
 
 
+@pytest.mark.parametrize("spread", [1.0, 30.0, 2e3])
+@pytest.mark.parametrize("gap", [0.3, 1e-3])
+@pytest.mark.parametrize("scaled_rows", [slice(0, 5), slice(-2, None)])
+def test_the_condition_of_a_wide_matrix_with_uneven_and_similar_rows(spread, gap, scaled_rows):
+    rows = pattern("wide", 60, 700, 250).toarray()
+    rows[-1] = rows[-2] + gap * rows[-1]
+    rows[scaled_rows] /= spread
+    a = scipy.sparse.csr_array(rows)
+    b = np.random.default_rng(0).standard_normal((len(rows), 1))
+    values = np.linalg.svd(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300), compute_uv=False)
+    with starting_at("diagonal"):
+        solution = gpulev.lstsq(a, b)
+    assert solution.converged and solution.rank == len(rows)
+    assert 0.1 < solution.condition / (values[0] / values[-1]) < 10
+
+
 @pytest.mark.parametrize("kind", ["scattered", "crossed dummies", "wide"])
 def test_the_diagonal_on_a_gpu(backend_named, no_dense_factor, kind):
     a, b, weights = posed(kind, "f8")

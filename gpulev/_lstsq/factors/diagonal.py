@@ -12,7 +12,8 @@ from .iterative import IterativeFactor, Passes, digits_of_a_solve, seconds_after
 from .sparse import AIMED_COLUMNS, FirstSolution, gradient_at_zero, shared_system, shortening_solver, system_of
 
 _LIKELY_RESIDUAL = 1 / 16  # as a share of b. If it is less, the refinement takes a few more steps
-_DUMMY_ENTRIES = 1.5, 6  # in a row, for dummies of several factors
+_DUMMY_ENTRIES = 2, 6  # in a row, for dummies of several factors
+_MOST_FIRST_PROBES = 3  # which fill a pass of four vectors, together with b
 _DUMMY_ROWS = 8  # for each column, from which more vectors add little to a step
 
 
@@ -52,10 +53,10 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
 
 
 def _first_probes(problem: Problem) -> int:
-    """Dummies of a few factors have a null vector for each factor but the first, so they get probes enough at once."""
+    """Dummies of a few factors have a null vector for each factor but the first, so they start with several probes."""
     storage = problem.rows.storage
     n, d = problem.rows.shape
     row_entries = storage.kernels.row_width(storage.a)
     fewest, most = _DUMMY_ENTRIES
     may_be_dummies = row_entries == round(row_entries) and fewest <= row_entries <= most and n >= _DUMMY_ROWS * d
-    return min(round(row_entries), 3) if may_be_dummies else 1
+    return min(round(row_entries), _MOST_FIRST_PROBES) if may_be_dummies else 1

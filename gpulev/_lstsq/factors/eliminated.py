@@ -58,7 +58,7 @@ def build(problem: Problem, workspace: Workspace) -> IterativeFactor | None:
 
 
 def _straying_solver(problem: Problem, system: System) -> Solver:
-    """One that needs no null space, and whose results have a part in that."""
+    """A solver for use before the null space is known. Its solutions may have any component in the null space."""
     schur = system.schur
 
     def solver(right_side: Array, enough: Array, budget: Count) -> LinearSolution:

@@ -1,7 +1,7 @@
 """The first rung of the ladder for a wide, sparse matrix: conjugate gradients in its rows, with no n x n factor.
 
 It is the solve of `transposed.py` with an iteration in place of the whitener. It passes the problem on if that factor
-would take less time, or if the rows depend on each other.
+would take less time. It does so too for rows that depend on each other, if the rank is owed and no ridge holds them.
 """
 
 import math
@@ -158,7 +158,7 @@ def _with_rank(problem: Problem, passes: Passes, column_squares: Array, watch: W
 
 
 def _condition(passes: Passes, with_unit_rows: Spectrum, column_squares: Array, watch: Watch) -> float:
-    """That of M with unit columns, or NaN. Bounds usually tell it closely enough, and otherwise a second trip does."""
+    """That of M with unit columns, from bounds that a second trip may narrow. NaN if they stay too far apart."""
     backend = passes.problem.backend
     inverse_squares = reciprocal(backend, column_squares, column_squares > 0)
     unit = _with_unit_columns(passes.problem, inverse_squares)
@@ -174,6 +174,8 @@ def _condition(passes: Passes, with_unit_rows: Spectrum, column_squares: Array, 
             return math.nan
         # The trip has scaled the rows too, which changes the condition by no more than their spread.
         least, most = max(least, spectrum.condition / least), least * spectrum.condition
+        if most > _MOST_DOUBT * least:
+            return math.nan
     return max((least * most) ** 0.5, 1.0)
 
 
@@ -193,7 +195,12 @@ def _largest_eigenvalue(passes: Passes) -> float:
 
 
 def _condition_with_ridge(tall: Problem, squares: Array, ridge: float) -> float:
-    """Any n + 1 columns are dependent, so only the ridge holds some combination of the n + 1 longest."""
+    """An estimate of the condition with unit columns, from below.
+
+    Along a null vector v of the data, only the ridge is left, and the eigenvalue is ridge |v|^2 / sum(squares |v_j|^2).
+    Any n + 1 columns are dependent, so some v lies on the n + 1 longest, and the least of their squares is a bound. The
+    part of one long column outside the row space is a null vector too, which gives an estimate from a typical one.
+    """
     backend = tall.backend
     n = tall.rows.shape[1]
     longest = squares[backend.largest(squares, n + 1)]

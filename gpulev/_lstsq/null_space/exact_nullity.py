@@ -23,7 +23,11 @@ _INTERCEPT_LENGTH = 1e-6  # beside the others. Its square is the bias of x, and 
 def checked_shortening(
     problem: Problem, system: System, null_space: NullSpace, largest_eigenvalue: float
 ) -> Shortening | None:
-    """None if a direction of the null space may be above the cutoff, or if its columns' norms are too far apart."""
+    """None if the probes have found no null space that a dense factor would drop as well.
+
+    That is so if it is empty, if there is a ridge, or if a random mixture of it is above the cutoff. It is also None if
+    the norms of the columns that take part are too far apart for an accurate projection.
+    """
     has_ridge = problem.sqrt_ridge is not None and problem.sqrt_ridge > 0  # which has to give full rank
     if null_space.dimension == 0 or has_ridge:
         return None
