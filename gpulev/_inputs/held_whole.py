@@ -81,7 +81,8 @@ def _is_held_whole_though_large(n: int, d: int, target_entries: int, dtype: DTyp
     """Whether its factors or its solutions take about as much time and memory as a copy of the matrix."""
     short, long = sorted((n, d))
     limits = _IN_DOUBLE if np.finfo(dtype).bits == 64 else _IN_SINGLE
-    is_nearly_square = short >= _LARGE_SIDE and long <= (limits.aspect if n >= d else limits.wide_aspect) * short
+    most_aspect = limits.aspect if n >= d else limits.wide_aspect
+    is_nearly_square = short >= _LARGE_SIDE and long <= most_aspect * short
     is_modest = _SMALL_ENTRIES <= n * d <= _MODEST_OVER_SMALL * _SMALL_ENTRIES
     is_wide = is_modest and n < min(d, limits.wide_rows)
     has_very_few_rows = n <= _VERY_FEW_ROWS and d >= _LARGE_SIDE**2

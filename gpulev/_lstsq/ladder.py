@@ -42,7 +42,10 @@ def with_ladder(rows: Rows, plan: SparsePlan) -> SparsePlan:
 
     # With zero steps, the solve skips the watched iteration.
     if n < d:
-        steps = 0.0 if rows.has_intercept else _STEPS_IN_ROWS if plan.must_iterate else steps
+        if rows.has_intercept:
+            steps = 0.0
+        elif plan.must_iterate:
+            steps = _STEPS_IN_ROWS
     elif starts_by_eliminating:
         steps = 0.0
     elif plan.eliminates:

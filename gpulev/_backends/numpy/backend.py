@@ -52,7 +52,8 @@ class NumpyBackend(LapackFactorizations, NumpyReductions):
         return Csr(data=csr.data[:stored], indices=csr.indices[:stored], indptr=csr.indptr, shape=csr.shape)
 
     def kernels(self, *, sparse: bool, entries: int) -> Kernels:
-        if (_SPARSE_ENTRY if sparse else 1) * entries >= COMPILE_FROM:
+        work = _SPARSE_ENTRY * entries if sparse else entries
+        if work >= COMPILE_FROM:
             return CompiledSparseKernels(self) if sparse else CompiledKernels(self)
         return ScipyKernels(self) if sparse else BlasKernels(self)
 

@@ -75,8 +75,11 @@ def fortran_copy(matrix: Array) -> np.ndarray:
 def on_triangle_unlocked(name: str, matrix: Array, lower: int) -> tuple[np.ndarray, int]:
     """The result and `info` of "potrf" or "trtri", as SciPy gives them for a matrix whose other triangle is zero."""
     result = fortran_copy(matrix)
-    n, info = ctypes.c_int(len(result)), ctypes.c_int(0)
-    options = (b"L" if lower else b"U", b"N") if name == "trtri" else (b"L" if lower else b"U",)
+    n = ctypes.c_int(len(result))
+    info = ctypes.c_int(0)
+    options = [b"L" if lower else b"U"]
+    if name == "trtri":
+        options.append(b"N")  # the diagonal is not taken to be ones
     unlocked = _unlocked(name, result.dtype.char, len(options) + 4)
     unlocked(*options, ctypes.byref(n), result.ctypes.data, ctypes.byref(n), ctypes.byref(info))
     return result, info.value

@@ -38,7 +38,9 @@ class NumpyReductions(InCacheBackend):
 
     def chosen(self, flags: Array, first: Array, second: Array) -> Array:
         count = np.count_nonzero(flags)
-        return first if count == flags.size else np.where(flags, first, second) if count else second
+        if count == flags.size:
+            return first
+        return np.where(flags, first, second) if count else second
 
     # Arithmetic on one of NumPy's scalars is ten times as fast as on an array of one entry.
 

@@ -19,7 +19,7 @@ from ..schur_solve import solve_on_schur
 from . import reduced
 from .sparse import Solver, SparseFactor, System, shared_system
 
-_FLOOR = 16  # epsilons of y, at which a residual is only rounding errors
+FLOOR_EPSILONS = 16  # of y, at which a residual is only rounding errors
 _MOST_LEFT = 0.6  # the share of the columns that may be left, for elimination alone to repay its null space
 _STEPS_ON_SCHUR = 200  # that the null space and x take together, at the least
 _STEPS_WITH_FACTOR = 100  # that take as long as they do with a sparse factor
@@ -88,7 +88,7 @@ class Passes(NamedTuple):
         backend = self.problem.backend
         # In double precision a run goes on to the end, since a restart would lose the speed that it has gathered.
         eps = epsilon(self.problem.rows.iteration_precision)
-        floor = _FLOOR * eps if eps < SINGLE_EPS else 0.0
+        floor = FLOOR_EPSILONS * eps if eps < SINGLE_EPS else 0.0
 
         def solver(right_side: Array, enough: Array, budget: Count) -> LinearSolution:
             return conjugate_gradients(

@@ -162,7 +162,8 @@ def _condition(passes: Passes, with_unit_rows: Spectrum, column_squares: Array, 
     backend = passes.problem.backend
     inverse_squares = reciprocal(backend, column_squares, column_squares > 0)
     unit = _with_unit_columns(passes.problem, inverse_squares)
-    least = _spread_of_rows(unit.system)
+    spread = _spread_of_rows(unit.system)
+    least = spread
 
     # Unit columns divide no singular value by more than the norm of the longest column.
     shortest_row = float(passes.system.column_norms[passes.system.is_live].min())
@@ -173,7 +174,8 @@ def _condition(passes: Passes, with_unit_rows: Spectrum, column_squares: Array, 
         if spectrum is None:
             return math.nan
         # The trip has scaled the rows too, which changes the condition by no more than their spread.
-        least, most = max(least, spectrum.condition / least), least * spectrum.condition
+        most = spectrum.condition * spread
+        least = max(spread, spectrum.condition / spread)
         if most > _MOST_DOUBT * least:
             return math.nan
     return max((least * most) ** 0.5, 1.0)

@@ -163,13 +163,16 @@ class SparseFactor(Factor[Problem]):
         is_refused = is_worse_than_zero
         if self.stands_in_for_dense:
             is_refused = is_refused | self._hides_a_light_coefficient(problem, iterate.x)
+        iterations = found.steps
+        if is_first_round and self.first is not None:
+            iterations = iterations + self.first.steps
         return Assessment(
             iterate=iterate,
             backward_error=xp.where(is_refused, 1, error),
             residual_squares=gradient.residual_squares,
             objective=gradient.objective,
             energy=energy,
-            iterations=found.steps + (self.first.steps if self.first and is_first_round else 0),
+            iterations=iterations,
             is_inaccurate=error > aim if self.stands_in_for_dense else False,
             for_correction=(found.y / norms,),
         )

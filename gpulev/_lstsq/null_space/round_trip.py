@@ -19,7 +19,7 @@ from ..._rows.memory import Memory
 from ..conjugate_gradients import MAX_STEPS, LinearSolution, conjugate_gradients
 from ..convergence import Watch
 from ..factors import gram
-from ..factors.iterative import Passes
+from ..factors.iterative import FLOOR_EPSILONS, Passes
 from ..factors.rank import clear_of_cutoff
 from ..plan import DEFAULT_KEY, Plan, Workspace
 from .exact_nullity import Shortening, checked_shortening, polished, probe_noise
@@ -28,7 +28,6 @@ from .sparse_basis import orthonormalized, split_by_level
 
 # z has a standard normal component along each direction. So this is about the chance that a null one goes unnoticed.
 _RETURNED = 1e-6
-_FLOOR = 16  # epsilons of y, at which a residual is only rounding errors
 _QUICK_COLUMNS = 400  # whose dense factor takes no longer than another probe
 _MOST_INVOLVED_SHARE = 1 / 2  # of the columns, beyond which their factor saves too little
 _MORE_PROBES = 4  # at a time
@@ -104,7 +103,7 @@ def _solved_beside(
         enough=is_enough,
         budget=MAX_STEPS,
         eps=eps,
-        floor=_FLOOR * eps,
+        floor=FLOOR_EPSILONS * eps,
         watch=watch,
     )
     return found, is_back
